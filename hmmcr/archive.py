@@ -15,20 +15,8 @@ import numpy as np
 import pandas as pd
 
 from hmmcr._version import __version__
-from hmmcr.data.encounters import Encounters
+from hmmcr.data.encounters import DETAILS, Encounters
 from hmmcr.errors import DataError, HmmcrError
-
-_ENCOUNTER_FIELDS = (
-    "events",
-    "codes",
-    "counts",
-    "individuals",
-    "occasions",
-    "intervals",
-    "secondary",
-    "varying",
-    "live_dead",
-)
 
 
 @contextmanager
@@ -118,7 +106,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         case Mapping():
             return {"dict": [[inner(key), inner(item)] for key, item in value.items()]}
         case Encounters():
-            return {"encounters": inner({name: getattr(value, name) for name in _ENCOUNTER_FIELDS})}
+            names = "events", "codes", *DETAILS
+            return {"encounters": inner({name: getattr(value, name) for name in names})}
         case pd.DataFrame():
             return {"frame": inner({name: value[name] for name in value}), "rows": len(value)}
         case pd.Series(dtype=pd.CategoricalDtype()):

@@ -1,8 +1,10 @@
 """The errors and warnings that hmmcr raises on purpose."""
 
+import difflib
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 
 
 class HmmcrError(ValueError):
@@ -32,3 +34,11 @@ def warn(message: str, category: type[HmmcrWarning] = HmmcrWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def check_names(kind: str, given: Iterable[object], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, 1)
+            hint = f"did you mean {close[0]!r}? The choices are" if close else "choose from"
+            raise ModelError(f"This model has no {kind} {name!r}; {hint} {', '.join(known)}.")

@@ -13,11 +13,11 @@ import pandas as pd
 
 from hmmcr.checks.replicates import Replicator, checked_count
 from hmmcr.core.likelihood import Likelihood, Point
-from hmmcr.core.model import Model, check_names
+from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
 from hmmcr.core.reporter import Report, Reporter
 from hmmcr.core.simulation import Plan, checked_seed
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.batches import for_each
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import ESTIMATE_COLUMNS, Posterior

@@ -20,7 +20,7 @@ from hmmcr.core.grids import GridMaker, own_axes, step_intervals
 from hmmcr.core.groups import Groups, find_groups
 from hmmcr.core.histories import Histories, read_histories
 from hmmcr.core.likelihood import Likelihood, Path, choose_terms, chooses_stays
-from hmmcr.core.model import Model, require_model
+from hmmcr.core.model import Model, choices_of
 from hmmcr.core.process import MIXTURE_SHARES, Lookup, Process, Quadrature
 from hmmcr.core.requests import find_requests
 from hmmcr.core.row_path import RowPath
@@ -48,9 +48,12 @@ class Binding:
     """`allow_unseen` admits histories with no capture, which a design or a listing may hold."""
 
     def __init__(self, model: Model, data: Any, *, allow_unseen: bool = False) -> None:
-        self.model, self.data = require_model(model), as_data_sets(data)
-        self.family = family = model.family(self.data)
-        self.parameters, requests, self.constants = find_requests(model, family, len(self.data) > 1)
+        self.model, self.choices, self.data = model, choices_of(model), as_data_sets(data)
+        choices = self.choices
+        self.family = family = choices.family_for(self.data)
+        self.parameters, requests, self.constants = find_requests(
+            choices, family, len(self.data) > 1
+        )
         used = {variable for request in requests.values() for variable in request.variables}
         sets = {k: family.recode(part) if family.recode else part for k, part in self.data.items()}
         if INDIVIDUAL in used:
@@ -66,17 +69,17 @@ class Binding:
             for name, request in requests.items()
         }
         self.variables["N"] = (
-            Formula(model.N).variables if family.abundance or family.census else []
+            Formula(choices.N).variables if family.abundance or family.census else []
         )
         for name, variables in self.variables.items():
-            with naming(name, requests[name].formula.text if name in requests else model.N):
+            with naming(name, requests[name].formula.text if name in requests else choices.N):
                 for variable in variables:
                     if not self.columns.is_since_marking(variable):
                         self.columns.get(variable)
         self.classes = find_classes(self.columns, self._variables_of(list(self.variables)))
         self.histories = histories._replace(classes=self.classes.of_row)
 
-        self.num_mixtures = model.mixtures if MIXTURE_SHARES in requests else 1
+        self.num_mixtures = choices.mixtures if MIXTURE_SHARES in requests else 1
         self.tables: dict[str, Table] = {}
         self._lookups: dict[str, Lookup] = {}
         for name, request in requests.items():
@@ -89,7 +92,7 @@ class Binding:
                 self.constants[name] = values = cell_values(table, self.constants[name])
                 table.fix(None if isinstance(values, jax.core.Tracer) else values)
             self._lookups[name] = _lookup(table, grid, name == MIXTURE_SHARES)
-        self.unknown = find_unknown(model, self.parameters, self.tables)
+        self.unknown = find_unknown(choices, self.parameters, self.tables)
 
     def _variables_of(self, parameters: list[str]) -> list[str]:
         return list(dict.fromkeys(v for name in parameters for v in self.variables.get(name, ())))
@@ -128,7 +131,7 @@ class Binding:
             len(classes),
             self.num_mixtures,
             self._lookups,
-            self.quadrature(self.model.nodes),
+            self.quadrature(self.choices.nodes),
             intervals,
             _by_class(lengths[sets]) if self.family.computed else None,
             None if classes.sampled.all() else _by_class(classes.sampled),
@@ -153,7 +156,7 @@ class Binding:
 
     def without_data(self, priors: bool, path: Path, num_rows: int) -> Likelihood:
         """Ready for `observing` about `num_rows` histories."""
-        chosen = self.model.priors if priors else {}
+        chosen = self.choices.priors if priors else {}
         predictors: dict[str, Predictor] = {}
         for name, table in self.tables.items():
             with naming(name, table.formula.text):

@@ -13,7 +13,7 @@ from hmmcr.parameters.sites import DEFAULT_SCALE, LogRatios, UserPrior
 
 if TYPE_CHECKING:
     from hmmcr.core.binding import Binding
-    from hmmcr.core.model import Model
+    from hmmcr.core.choices import Choices
     from hmmcr.parameters.predictor import Predictor
     from hmmcr.parameters.table import Table
 
@@ -24,10 +24,10 @@ DEFAULTS = (
 )
 
 
-def as_given(model: Model) -> pd.DataFrame:
+def as_given(choices: Choices) -> pd.DataFrame:
     """All that is known before data decide the family and the cells."""
-    parameters = getattr(model._family, "parameters", {})
-    specs = {name: own.default for name, own in parameters.items()} | model.formulas
+    parameters = getattr(choices.family, "parameters", {})
+    specs = {name: own.default for name, own in parameters.items()} | choices.formulas
     rows = {
         name: {
             "meaning": parameters[name].description if name in parameters else "",
@@ -36,7 +36,7 @@ def as_given(model: Model) -> pd.DataFrame:
         }
         for name, spec in specs.items()
     }
-    for key, prior in model.priors.items():
+    for key, prior in choices.priors.items():
         rows.setdefault(key, {"meaning": "", "formula": ""})["prior"] = describe_prior(prior)
         if key.startswith("beta_") and rows.get(key[5:], {}).get("prior") == "default":
             rows[key[5:]]["prior"] = ""
@@ -44,11 +44,13 @@ def as_given(model: Model) -> pd.DataFrame:
 
 
 def as_bound(binding: Binding) -> pd.DataFrame:
-    model, likelihood, rows = binding.model, binding.without_data(True, "rows", 1), {}
+    choices, likelihood, rows = binding.choices, binding.without_data(True, "rows", 1), {}
     for name, table in binding.tables.items():
         predictor = likelihood.parameters.predictors[name]
-        formula = _formula(model.formulas[name]) if name in model.formulas else table.formula.text
-        formula += "".join(f"; {v:g} where {c}" for c, v in model.fixed.get(name, {}).items())
+        formula = (
+            _formula(choices.formulas[name]) if name in choices.formulas else table.formula.text
+        )
+        formula += "".join(f"; {v:g} where {c}" for c, v in choices.fixed.get(name, {}).items())
         link = "multinomial logit" if table.cells.members is not None else table.request.link
         on_values, on_coefficients = _fixed_priors(table, predictor)
         rows[name] = (
@@ -64,8 +66,8 @@ def as_bound(binding: Binding) -> pd.DataFrame:
     abundance = binding.family.abundance
     if abundance is not None and abundance.full:
         prior = "GammaPoisson({:g}, {:g}), close to 1/N".format(*DEFAULT_PRIOR)
-        prior = describe_prior(model.priors["N"]) if "N" in model.priors else prior
-        rows[abundance.name] = "abundance", model.N, "", prior
+        prior = describe_prior(choices.priors["N"]) if "N" in choices.priors else prior
+        rows[abundance.name] = "abundance", choices.N, "", prior
     index = pd.Index(list(rows), name="name")
     return pd.DataFrame(list(rows.values()), index, ["meaning", "formula", "link", "prior"])
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hmmcr.core.choices import Choices
 from hmmcr.core.family import Parameter
 from hmmcr.core.group_numbers import UnknownNumber, number_name
-from hmmcr.core.model import Model
 from hmmcr.errors import ModelError
 from hmmcr.parameters.design_matrix import dense
 from hmmcr.parameters.parameter_set import Ordering, ParameterSet
@@ -56,11 +56,11 @@ def find_ordering(
 
 
 def find_unknown(
-    model: Model, parameters: Mapping[str, Parameter], tables: Mapping[str, Table]
+    choices: Choices, parameters: Mapping[str, Parameter], tables: Mapping[str, Table]
 ) -> tuple[UnknownNumber, ...]:
     """The model's unknown numbers of groups, once it is clear that groups can come and go."""
     found: list[UnknownNumber] = []
-    for axis, weights in model.number_weights.items():
+    for axis, weights in choices.number_weights.items():
         name, using = number_name(axis), _using(axis, tables)
         shares = [key for key, parameter in parameters.items() if parameter.sums_over == axis]
         if not shares or set(using) <= set(shares):
@@ -74,7 +74,7 @@ def find_unknown(
                     f"{name} is unknown, so its groups must be alike, but {key} = "
                     f"{table.formula.text!r} {problem}, or give one number of groups."
                 )
-        found.append(UnknownNumber.of(axis, shares[0], weights, model.priors.get(name)))
+        found.append(UnknownNumber.of(axis, shares[0], weights, choices.priors.get(name)))
     return tuple(found)
 
 

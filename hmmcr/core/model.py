@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
+from hmmcr.core.choices import Choices
 from hmmcr.core.family import Family
 from hmmcr.core.group_numbers import read_number
-from hmmcr.data.panel import DataSets
 from hmmcr.errors import ModelError
-from hmmcr.parameters.formula import Formula
-from hmmcr.parameters.table import naming
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,58 +67,21 @@ class Model:
         N: str = "~ 1",
         **formulas: Spec,
     ) -> None:
-        self._family = family
-        self.formulas = {name: spec for name, spec in formulas.items() if spec is not None}
-        self.priors, self.fixed, self.links = (
-            dict(priors or {}),
-            dict(fixed or {}),
-            dict(links or {}),
+        most, weights = read_number("mixtures", mixtures)
+        self._choices = Choices(
+            family=family,
+            formulas={name: spec for name, spec in formulas.items() if spec is not None},
+            priors=_as_dict("priors", priors),
+            fixed=_as_dict("fixed", fixed),
+            links=_as_dict("links", links),
+            mixtures=most,
+            number_weights={} if weights is None else {"mixture": weights},
+            pi=pi,
+            N=N,
+            individual_effects=individual_effects,
+            nodes=nodes,
+            centered=(centered,) if isinstance(centered, str) else tuple(centered),
         )
-        self.mixtures, weights = read_number("mixtures", mixtures)  # the most, if it is unknown
-        self.number_weights = {} if weights is None else {"mixture": weights}
-        self.pi, self.N = pi, N
-        self.individual_effects, self.nodes = individual_effects, nodes
-        self.centered = (centered,) if isinstance(centered, str) else tuple(centered)
-        # The builder's name and arguments, from which a saved fit makes the model again.
-        self._recipe: tuple[str, dict[str, Any]] | None = None
-        self._check()
-
-    def _check(self) -> None:
-        for name, spec in {**self.formulas, "pi": self.pi, "N": self.N}.items():
-            if isinstance(spec, str):
-                with naming(name, spec):
-                    Formula(spec)
-        for name, prior in self.priors.items():
-            if not hasattr(prior, "log_prob"):
-                raise ModelError(
-                    f"The prior on {name} is {prior!r}; give a NumPyro distribution, such as "
-                    "numpyro.distributions.Beta(2, 1)."
-                )
-        for name, cells in self.fixed.items():
-            if not isinstance(cells, Mapping):
-                raise ModelError(
-                    f"fixed[{name!r}] is {cells!r}; give conditions and values, such as "
-                    f"{{'time == 3': 0}}, or fix the whole parameter with {name}={cells!r}."
-                )
-        if self.individual_effects not in ("integrated", "sampled"):
-            raise ModelError(
-                f"individual_effects is {self.individual_effects!r}; say 'integrated' or 'sampled'."
-            )
-        if self.nodes is not None and self.nodes not in range(3, 2002):
-            raise ModelError(f"nodes is {self.nodes!r}; give a whole number from 3 to 2001.")
-        if isinstance(self._family, Family):
-            check_names("parameter", self.formulas, list(self._family.parameters))
-
-    def family(self, data: DataSets) -> Family:
-        if isinstance(self._family, Family):
-            return self._family
-        return self._family(list(data.values()))
-
-    @property
-    def name(self) -> str:
-        if self._recipe is not None:
-            return self._recipe[0]
-        return self._family.name if isinstance(self._family, Family) else "model"
 
     def __call__(self, data: Any) -> None:
         """With a `Design` in place of data, the site "histories" is drawn and not observed."""
@@ -134,7 +94,7 @@ class Model:
         from hmmcr.core.binding import Binding
         from hmmcr.core.description import as_bound, as_given
 
-        return as_given(self) if data is None else as_bound(Binding(self, data))
+        return as_given(self._choices) if data is None else as_bound(Binding(self, data))
 
     def _repr_html_(self) -> str:
         from hmmcr.core.description import DEFAULTS
@@ -146,12 +106,14 @@ class Model:
     def __repr__(self) -> str:
         from hmmcr.parameters.priors import describe_prior
 
-        arguments = {**self.formulas, **(self._recipe[1] if self._recipe else {})}
+        own = self._choices
+        builder, given = own.recipe or (getattr(own.family, "name", "model"), {})
+        arguments = own.formulas | given
         parts = [f"{name}={value!r}" for name, value in arguments.items() if name != "priors"]
-        if self.priors:
-            priors = ", ".join(f"{name!r}: {describe_prior(p)}" for name, p in self.priors.items())
+        if own.priors:
+            priors = ", ".join(f"{name!r}: {describe_prior(p)}" for name, p in own.priors.items())
             parts.append(f"priors={{{priors}}}")
-        return f"{self.name}({', '.join(parts)})"
+        return f"{builder}({', '.join(parts)})"
 
 
 def require_model(model: Any) -> Model:
@@ -160,9 +122,11 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def check_names(kind: str, given: Any, known: list[str]) -> None:
-    for name in given:
-        if name not in known:
-            close = difflib.get_close_matches(str(name), known, 1)
-            hint = f"did you mean {close[0]!r}? The choices are" if close else "choose from"
-            raise ModelError(f"This model has no {kind} {name!r}; {hint} {', '.join(known)}.")
+def choices_of(model: Model) -> Choices:
+    return require_model(model)._choices
+
+
+def _as_dict(name: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"{name} is {given!r}; give a dict with parameters' names as its keys.")
+    return dict(given or {})

@@ -11,7 +11,7 @@ from hmmcr import compiled
 from hmmcr.core.binding import Binding
 from hmmcr.core.histories import Histories
 from hmmcr.core.likelihood import pointwise
-from hmmcr.core.model import Model, require_model
+from hmmcr.core.model import Model, choices_of
 from hmmcr.core.process import Process
 from hmmcr.core.row_path import RowPath
 from hmmcr.core.truth import given_values, ordinary_values
@@ -41,7 +41,7 @@ def log_likelihood(model: Model, data: Any, values: Mapping[str, Any]) -> Float[
     >>> np.exp(logs).round(4)
     array([0.0864])
     """
-    abundance = require_model(model).family(as_data_sets(data)).abundance
+    abundance = choices_of(model).family_for(as_data_sets(data)).abundance
     whole = abundance is not None and abundance.full and abundance.per == "study"
     binding = Binding(model, data, allow_unseen=whole)
     logs = row_logs(binding.process, binding.rows, given_values(binding, values), not whole)

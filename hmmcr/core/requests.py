@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hmmcr.core.choices import Choices
 from hmmcr.core.family import Family, Parameter
 from hmmcr.core.group_numbers import number_name
-from hmmcr.core.model import Model, check_names
 from hmmcr.core.process import MIXTURE_SHARES
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.parameters.cells import Fixing
 from hmmcr.parameters.expressions import parse_condition
 from hmmcr.parameters.formula import Formula
@@ -21,29 +21,31 @@ from hmmcr.parameters.table import Request, naming
 
 
 def find_requests(
-    model: Model, family: Family, several_sets: bool
+    choices: Choices, family: Family, several_sets: bool
 ) -> tuple[dict[str, Parameter], dict[str, Request], dict[str, Any]]:
     """The parameters, with `pi` if a formula has `mixture`, their requests, and fixed values."""
     parameters = dict(family.parameters)
-    check_names("parameter", model.formulas, list(parameters))
-    specs = {name: model.formulas.get(name, own.default) for name, own in parameters.items()}
+    check_names("parameter", choices.formulas, list(parameters))
+    specs = {name: choices.formulas.get(name, own.default) for name, own in parameters.items()}
     requests = {
-        name: _request(model, name, parameters[name], specs[name], several_sets) for name in specs
+        name: _request(choices, name, parameters[name], specs[name], several_sets) for name in specs
     }
-    if model.mixtures > 1 and any("mixture" in request.variables for request in requests.values()):
-        specs[MIXTURE_SHARES] = model.pi
+    if choices.mixtures > 1 and any(
+        "mixture" in request.variables for request in requests.values()
+    ):
+        specs[MIXTURE_SHARES] = choices.pi
         parameters[MIXTURE_SHARES] = shares = Parameter(
-            "animal", by={"mixture": range(1, model.mixtures + 1)}, sums_over="mixture",
+            "animal", by={"mixture": range(1, choices.mixtures + 1)}, sums_over="mixture",
             description="share of each latent class",
         )  # fmt: skip
-        requests[MIXTURE_SHARES] = _request(model, MIXTURE_SHARES, shares, model.pi, False)
+        requests[MIXTURE_SHARES] = _request(choices, MIXTURE_SHARES, shares, choices.pi, False)
 
-    for given in (model.fixed, model.links, model.centered):
+    for given in (choices.fixed, choices.links, choices.centered):
         check_names("parameter", given, list(parameters))
     known = [f"{prefix}{name}" for prefix in ("", "beta_", "sigma_") for name in parameters]
     known += ["N"] * bool(family.abundance and family.abundance.full)
-    known += map(number_name, model.number_weights)
-    check_names("prior called", [key.partition("[")[0] for key in model.priors], known)
+    known += map(number_name, choices.number_weights)
+    check_names("prior called", [key.partition("[")[0] for key in choices.priors], known)
     if sum(request.integrated for request in requests.values()) > 2:
         raise ModelError(
             "At most two individual effects can be integrated out; drop one, or say "
@@ -53,22 +55,22 @@ def find_requests(
 
 
 def _request(
-    model: Model, name: str, parameter: Parameter, spec: Any, several_sets: bool
+    choices: Choices, name: str, parameter: Parameter, spec: Any, several_sets: bool
 ) -> Request:
-    link = model.links.get(name, parameter.link)
+    link = choices.links.get(name, parameter.link)
     same_range = [
         key for key, other in LINKS.items() if other.bounds == LINKS[parameter.link].bounds
     ]
-    choices = [parameter.link] if parameter.sums_over else same_range
-    if link not in choices:
-        raise ModelError(f"{name} cannot have the link {link!r}; choose from {', '.join(choices)}.")
+    allowed = [parameter.link] if parameter.sums_over else same_range
+    if link not in allowed:
+        raise ModelError(f"{name} cannot have the link {link!r}; choose from {', '.join(allowed)}.")
     labelled = [axis for axis in (parameter.reference, parameter.sums_over) if axis]
     if parameter.sums_over == "time" and several_sets:
         labelled.append("dataset")
     text = spec if isinstance(spec, str) else _formula_for_values(parameter, spec)
     with naming(name, text):
         formula = Formula(text)
-        fixings = _fixings(model.fixed.get(name, {}), LINKS[link].bounds)
+        fixings = _fixings(choices.fixed.get(name, {}), LINKS[link].bounds)
     labelled += [v for conditions, _ in fixings for c in conditions for v in c.variables]
     return Request(
         name,
@@ -77,8 +79,8 @@ def _request(
         parameter.vague or (LINKS[link].center, LINKS[link].spread),
         fixings,
         list(dict.fromkeys(labelled)),
-        model.individual_effects == "integrated" and formula.take_individual_effect(),
-        name in model.centered,
+        choices.individual_effects == "integrated" and formula.take_individual_effect(),
+        name in choices.centered,
     )
 
 

@@ -13,7 +13,7 @@ from hmmcr.core.binding import Binding
 from hmmcr.core.counts import UNMARKED
 from hmmcr.core.histories import Histories
 from hmmcr.core.keys import as_key
-from hmmcr.core.model import Model, require_model
+from hmmcr.core.model import Model, choices_of
 from hmmcr.core.process import Process
 from hmmcr.core.simulator import Animals, Counting, Simulated, simulate_data
 from hmmcr.core.structure import AMBIGUOUS, find_structure
@@ -22,6 +22,7 @@ from hmmcr.core.values import as_numbers
 from hmmcr.data.design import Design, as_designs
 from hmmcr.data.encounters import Encounters
 from hmmcr.data.panel import DataSets, from_data_sets
+from hmmcr.data.templates import has_population, template_of
 from hmmcr.errors import DataError, ModelError
 from hmmcr.parameters.parameter_set import Values
 
@@ -101,7 +102,7 @@ class Plan:
                 )
             counts = self._apportion(population)
         elif not binding.structure.from_first_capture and not all(
-            design.has_population or design.data is not None for design in self.designs.values()
+            has_population(design) or design._data is not None for design in self.designs.values()
         ):
             raise DataError(
                 "The size of the population is not given; put population= in the design."
@@ -122,14 +123,14 @@ class Plan:
                 np.asarray(design.losses, float),
                 np.flatnonzero(binding.panel.exists[index]),
             )
-            if design.data is not None:  # in the family's own coding
+            if design._data is not None:  # in the family's own coding
                 rates = Design.from_data(list(binding.panel.sets.values())[index]).losses
             if rates.any():  # live-dead pairs end with an interval that has no live occasion
                 losses[index, occasions[: rates.size if rates.ndim else None]] = rates
         by_class = losses[binding.panel.set_of[binding.classes.rows]].T
         given: Any = "marked" if binding.structure.from_first_capture else "all"
         if binding.family.conditioning == "caught" and all(
-            d.data is not None for d in self.designs.values()
+            d._data is not None for d in self.designs.values()
         ):
             given = "caught"
         stop = binding.classes.stop[own.classes].astype(np.int32)
@@ -200,11 +201,12 @@ class Plan:
 def templates(model: Model, designs: Mapping[Any, Design]) -> dict[Any, Encounters]:
     """What each design looks like to this model."""
     drafts = {
-        label: design.template(["1"], design.releases is None) for label, design in designs.items()
+        label: template_of(design, ["1"], design.releases is None)
+        for label, design in designs.items()
     }
-    family = require_model(model).family(drafts)
+    family = choices_of(model).family_for(drafts)
     codes = list(family.events[1:2])
-    if family.initial is None and any(design.data is None for design in designs.values()):
+    if family.initial is None and any(design._data is None for design in designs.values()):
         release = find_structure(family, (1, 1), False).release or ()
         # One code for each state that an animal can be marked in.
         by_state = {
@@ -218,5 +220,5 @@ def templates(model: Model, designs: Mapping[Any, Design]) -> dict[Any, Encounte
         ]
     whole = family.conditioning != "first_capture"
     return {
-        label: design.template(codes, whole, family.paired) for label, design in designs.items()
+        label: template_of(design, codes, whole, family.paired) for label, design in designs.items()
     }

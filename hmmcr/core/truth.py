@@ -11,9 +11,8 @@ import pandas as pd
 from hmmcr import compiled
 from hmmcr.arrays import pad
 from hmmcr.core.binding import Binding
-from hmmcr.core.model import check_names
 from hmmcr.core.values import as_numbers, cell_values
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.parameters.cells import Cells
 from hmmcr.parameters.design_matrix import dense
 from hmmcr.parameters.predictor import Linear

@@ -17,7 +17,7 @@ from hmmcr.errors import DataError
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, Shaped
 
-_DETAILS = (
+DETAILS = (
     "counts",
     "individuals",
     "occasions",
@@ -138,12 +138,12 @@ class Encounters:
 
     def replace(self, **changes: Any) -> Encounters:
         """A checked copy with other values for arguments of `Encounters` or `from_events`."""
-        if unknown := set(changes) - {*_DETAILS, "histories", "events", "codes"}:
+        if unknown := set(changes) - {*DETAILS, "histories", "events", "codes"}:
             raise DataError(
                 f"replace has no argument {quoted(min(unknown))}; use histories, events, codes, "
-                f"{listed(_DETAILS)}."
+                f"{listed(DETAILS)}."
             )
-        details = {name: getattr(self, name) for name in _DETAILS}
+        details = {name: getattr(self, name) for name in DETAILS}
         # Defaults are worked out again, so that they suit a new number of rows or occasions.
         for name in ("counts", "intervals"):
             if (details[name] == 1).all():

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hmmcr import markup
-from hmmcr.core.model import Model, check_names
-from hmmcr.errors import ModelError
+from hmmcr.core.model import Model
+from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import ESTIMATE_COLUMNS, Optimum, Posterior
 from hmmcr.inference.review import Problem, cell_name

@@ -93,11 +93,11 @@ def _bind(model: Model | None, data: Any, method: str, saved: dict[str, Quantity
 
 def model_to_plain(model: Model | None) -> dict[str, Any] | None:
     """None for a model that is the user's own code."""
-    if model is None or model._recipe is None:
+    if model is None or model._choices.recipe is None:
         return None
-    builder, arguments = model._recipe
+    builder, arguments = model._choices.recipe
     try:
-        priors = {name: to_plain(prior) for name, prior in model.priors.items()}
+        priors = {name: to_plain(prior) for name, prior in model._choices.priors.items()}
     except ModelError as error:
         warn(
             f"The model is saved as text only, because of a prior ({error}); "

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.core.exchange import coefficient_groups
-from hmmcr.core.model import check_names
 from hmmcr.core.quantities import Quantities, Quantity
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.diagnostics import r_hat_and_ess
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import Posterior

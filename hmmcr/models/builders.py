@@ -8,8 +8,8 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, ParamSpec
 
-from hmmcr.core.model import Model, Options, check_names
-from hmmcr.errors import ModelError
+from hmmcr.core.model import Model, Options
+from hmmcr.errors import ModelError, check_names
 
 Arguments = ParamSpec("Arguments")
 
@@ -32,7 +32,7 @@ def builder(function: Callable[Arguments, Model]) -> Callable[Arguments, Model]:
         arguments = dict(signature.bind(*args, **kwargs).arguments)
         arguments |= arguments.pop("options", {})
         model = function(*args, **kwargs)
-        model._recipe = function.__name__, arguments
+        model._choices.recipe = function.__name__, arguments
         return model
 
     return build

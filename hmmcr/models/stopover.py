@@ -187,11 +187,11 @@ def stopover(
 
     def choose(data: list[Encounters]) -> Family:
         days = Days.of(data, counts, wants_resightings=resight is not None)
-        ages = sampling_days.find_ages(data, phi, model.fixed.get("phi", {}), max_age)
+        ages = sampling_days.find_ages(data, phi, model._choices.fixed.get("phi", {}), max_age)
         arrivals = None if number is None else (number, *sampling_days.span_and_step(data))
         return family(days, ages, arrivals)
 
     model = Model(choose, phi=phi, p=p, entry=entry, resight=resight, N=N, **normals, **options)
     if weights is not None:
-        model.number_weights[GROUP] = weights
+        model._choices.number_weights[GROUP] = weights
     return model

@@ -13,6 +13,7 @@ import numpy as np
 
 from hmmcr.core.binding import Binding
 from hmmcr.core.histories import Histories
+from hmmcr.core.model import choices_of
 from hmmcr.core.structure import AMBIGUOUS, Structure
 from hmmcr.data.encounters import NOT_SAMPLED, Encounters
 from hmmcr.data.panel import DataSets
@@ -68,7 +69,7 @@ def bind_analysis(source: Source, analysis: Analysis) -> tuple[Binding, Reader]:
     kinds = np.arange(len(source.rows))
     rows, template = kinds[:, None], origin.histories.take(source.rows)
     sets = prepared(_template(source, source.rows, template), analysis)
-    is_conditional = analysis.model.family(sets).conditioning == "first_capture"
+    is_conditional = choices_of(analysis.model).family_for(sets).conditioning == "first_capture"
     if pool > 1 or (is_conditional and not origin.structure.from_first_capture):
         distinct, kinds = np.unique(source.rows, return_inverse=True)
         sets, rows = _each_first_capture(source, distinct, pool)

@@ -13,11 +13,11 @@ import numpy as np
 from hmmcr import compiled
 from hmmcr.core.keys import as_key
 from hmmcr.core.likelihood import Likelihood
-from hmmcr.core.model import Model, check_names
+from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
 from hmmcr.core.simulation import UNDEFINED, checked_seed
 from hmmcr.data.panel import from_data_sets
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.centering import Centering
 from hmmcr.inference.chains import Sampling
 from hmmcr.inference.fitting import default_target_accept

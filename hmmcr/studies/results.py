@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.archive import write_archive
-from hmmcr.core.model import check_names
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.storage import STUDY_FORMAT_VERSION
 from hmmcr.studies import measures
 from hmmcr.studies.labelling import FACTOR

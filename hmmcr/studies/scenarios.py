@@ -13,7 +13,7 @@ from hmmcr.data.design import Design, as_designs
 from hmmcr.errors import ModelError
 from hmmcr.studies.truths import with_changes
 
-_DESIGN_FIELDS = [field.name for field in fields(Design) if field.name != "data"]
+_DESIGN_FIELDS = [field.name for field in fields(Design) if field.name != "_data"]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _levels(name: str, given: Any) -> dict[Any, Any]:
 
 def _changed(design: Any, changes: dict[str, Any]) -> Any:
     designs = as_designs(design)
-    if any(own.data is not None for own in designs.values()):
+    if any(own._data is not None for own in designs.values()):
         raise ModelError(
             f"The scenarios change {', '.join(changes)}, which real data have settled; give a "
             "Design, or list whole designs under 'design'."

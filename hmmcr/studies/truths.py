@@ -234,8 +234,8 @@ def _of_prior(plan: Plan) -> tuple[Truth, Any]:
     parameters = binding.without_data(True, "auto", 1).parameters
     sources: dict[str, Any] = {"prior": parameters}
     largest, abundance = None, binding.family.abundance
-    if "N" in binding.model.priors and abundance is not None and abundance.per == "study":
-        prior = _for_each_entry(binding, "N", binding.model.priors["N"])
+    if "N" in binding.choices.priors and abundance is not None and abundance.per == "study":
+        prior = _for_each_entry(binding, "N", binding.choices.priors["N"])
         layouts = {"N": _layout(binding, "N", prior.shape())}
         sources |= {"distributions": {"N": prior}, "layouts": layouts}
         largest = _largest(prior)

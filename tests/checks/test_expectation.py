@@ -32,7 +32,7 @@ ALWAYS = ["multievent", "live_dead", "closed", "jolly_seber states", "occupancy"
 )
 def test_expectation_is_the_sum_over_all_histories(name):
     variant = VARIANTS[name]
-    family = variant.model.family({None: variant.data(variant.all_histories[1:])})
+    family = variant.model._choices.family_for({None: variant.data(variant.all_histories[1:])})
     with jax.enable_x64(True):
         paths = Enumeration(family, variant.values, variant.num_occasions, **variant.layout)
     chances = {h: chance for h in variant.all_histories if (chance := paths.probability(h)) > 0}

@@ -35,7 +35,9 @@ def simulating(truth, model=None, design=None):
 MISTAKES = {
     "no column 'sez'; did you mean 'sex'": fitting(hmmcr.cjs, phi="~ sez"),
     "no parameter or option 'phii'; did you mean 'phi'": fitting(hmmcr.cjs, phii="~ 1"),
-    "no parameter 'c'": lambda: hmmcr.fit(Model(hmmcr.cjs().family({}), c="~ 1"), DATA),
+    "no parameter 'c'": lambda: hmmcr.fit(
+        Model(hmmcr.cjs()._choices.family_for({}), c="~ 1"), DATA
+    ),
     "'sex' is out of place": fitting(hmmcr.cjs, phi="~ time sex"),
     "cannot be read": fitting(hmmcr.cjs, phi="~ time +"),
     "left-hand side": fitting(hmmcr.cjs, phi="phi ~ time"),

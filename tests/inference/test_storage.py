@@ -47,6 +47,12 @@ def test_a_fit_opens_whole(saved):
     )
 
 
+def test_the_notes_on_the_data_are_kept(tmp_path):
+    data = Encounters(["110", "101", "100"], counts=[2, 1, 9], notes=["A count was guessed."])
+    hmmcr.fit(hmmcr.cjs(p=0.5), data, method="ml").save(tmp_path / "fit.nc")
+    assert hmmcr.load(tmp_path / "fit.nc").data.notes == data.notes
+
+
 def test_it_opens_in_a_new_process(saved):
     code = "import sys, hmmcr; print(ascii(hmmcr.load(sys.argv[1]).estimates('phi').to_dict()))"
     done = subprocess.run([sys.executable, "-c", code, saved[1]], capture_output=True, text=True)

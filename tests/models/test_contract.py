@@ -26,7 +26,7 @@ pytestmark = pytest.mark.parametrize("name", VARIANTS)
 def enumerated(name):
     """Every history that can be in the data, with its probability."""
     variant = VARIANTS[name]
-    family = variant.model.family({None: variant.data(variant.all_histories[1:])})
+    family = variant.model._choices.family_for({None: variant.data(variant.all_histories[1:])})
     with jax.enable_x64(True):
         paths = Enumeration(family, variant.values, variant.num_occasions, **variant.layout)
     chances = {history: paths.probability(history) for history in variant.all_histories}
