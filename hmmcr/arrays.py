@@ -27,8 +27,13 @@ def distinct_rows(
             kept, key = np.unique(key, return_inverse=True)
             size = len(kept)
         key, size = key * span + (column.astype(np.int64) - low), size * span
-    _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
-    return first, inverse
+    if size > 4 * num_rows:
+        _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
+        return first, inverse
+    first = np.full(size, num_rows)  # a place for every key is quicker than sorting
+    np.minimum.at(first, key, np.arange(num_rows))
+    occurs = first < num_rows
+    return first[occurs], (np.cumsum(occurs) - 1)[key]
 
 
 def padded_size(size: int) -> int:

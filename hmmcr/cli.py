@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import io
 import os
 import sys
 import tempfile
@@ -237,6 +238,8 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """A mistake in the input ends with one line and no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may not fit a legacy code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

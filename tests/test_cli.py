@@ -84,3 +84,11 @@ def test_a_mistake_ends_with_one_line(content, arguments, message, tmp_path, cap
         main(["fit", str(tmp_path / "a.inp"), *arguments])
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("Error: ") and message in line
+
+
+def test_a_label_outside_the_code_page_is_escaped(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    (tmp_path / "a.csv").write_text("ch,site\n110,север\n101,юг\n", encoding="utf-8")
+    done = command("describe", tmp_path / "a.csv")
+    assert done.returncode == 0, done.stderr
+    assert "\\u044e\\u0433" in done.stdout

@@ -31,6 +31,7 @@ from hmmcr.data.panel import Panel, as_data_sets
 from hmmcr.errors import DataError
 from hmmcr.parameters.cells import Grid
 from hmmcr.parameters.formula import INDIVIDUAL, Formula
+from hmmcr.parameters.on_grid import on_grid
 from hmmcr.parameters.parameter_set import ParameterSet
 from hmmcr.parameters.predictor import Predictor
 from hmmcr.parameters.sites import Site
@@ -184,8 +185,9 @@ class Binding:
                 self.panel, self.panel.set_of[self.classes.rows[typical]], typical
             )
         terms = None if by_stay else terms
+        on_grids = {name: grid for name, table in self.tables.items() if (grid := on_grid(table))}
         return Likelihood(
-            parameters, self.process, found, terms, None, unmarked, by_stay, self.unknown
+            parameters, self.process, found, terms, None, unmarked, by_stay, self.unknown, on_grids
         )
 
     def _population(self, prior: Any, summed_out: bool) -> population.Population | None:

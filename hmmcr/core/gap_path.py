@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from hmmcr.arrays import distinct_rows, pad, padded_size
+from hmmcr.core.chunks import chunk_size, split, sum_over_chunks
 from hmmcr.core.histories import Histories, tally
-from hmmcr.core.process import Detection, Grids, Matrices, Process
+from hmmcr.core.process import Detection, Grids, Matrices, Process, detection
 from hmmcr.core.terms import Terms
 from hmmcr.hmm.gaps import unseen_for
 from hmmcr.hmm.numerics import log_sum_exp, safe_log
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
 _MANY_CLASSES = 256
+_MANY_CHUNKS = 4
 
 
 @record
@@ -64,6 +67,7 @@ class GapPath:
     terms: Terms = static()
     counts: dict[str, Float[Stored, "*term class 1"]]
     ends: Ends | None = None
+    num_chunks: int = static(default=1)  # if more, the counts have a first axis for the chunk
 
     @classmethod
     def of(cls, terms: Terms, num_classes: int, histories: Histories, xp: Any = np) -> GapPath:
@@ -75,14 +79,39 @@ class GapPath:
         if xp is np and is_simple and num_classes >= _MANY_CLASSES:
             ends = Ends.of(counts.pop("end")[..., 0])
             return cls(terms, counts, ends)
+        size = math.gcd(chunk_size(terms.size), num_classes)
+        if 64 <= size <= num_classes // _MANY_CHUNKS:
+            num_chunks = num_classes // size
+            counts = {kind: _in_chunks(own, num_chunks, xp) for kind, own in counts.items()}
+            return cls(terms, counts, None, num_chunks)
         return cls(terms, counts)
 
     def total(
         self, process: Process, grids: Grids, matrices: Matrices, found: Detection | None
     ) -> Float[Array, ""]:
+        if self.num_chunks > 1:
+            shared, own = split(grids, lambda grid: _in_chunks(grid, self.num_chunks, jnp))
+            return sum_over_chunks(_chunk_total, process, shared, own, replace(self, num_chunks=1))
         logs = self.terms.logs(grids, matrices, found)
         total = jnp.zeros(()) if self.ends is None else self.ends.total(self.terms, matrices)
-        return sum(((counts * logs[kind]).sum() for kind, counts in self.counts.items()), total)
+        return sum((_weighted(counts, logs[kind]) for kind, counts in self.counts.items()), total)
+
+
+def _weighted(counts: Float[Any, "*shape"], logs: Float[Array, "*shape"]) -> Float[Array, ""]:
+    if counts.shape == logs.shape and counts.size >= _MANY_CLASSES:  # XLA sums a flat array faster
+        return counts.ravel() @ logs.ravel()
+    return (counts * logs).sum()
+
+
+def _in_chunks(
+    array: Float[Any, "*rest class latent"], num_chunks: int, xp: Any
+) -> Float[Any, "chunk *rest own latent"]:
+    return xp.moveaxis(array.reshape(*array.shape[:-2], num_chunks, -1, array.shape[-1]), -3, 0)
+
+
+def _chunk_total(process: Process, grids: Grids, path: GapPath) -> Float[Array, ""]:
+    matrices = process.matrices(grids)
+    return path.total(process, grids, matrices, detection(process.structure, matrices))
 
 
 @record

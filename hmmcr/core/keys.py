@@ -18,14 +18,18 @@ from jax.lax import bitcast_convert_type
 if TYPE_CHECKING:
     from jaxtyping import Array, Int, UInt32, UInt64
 
+INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mixed(state: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
+    bits = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> 31
+
 
 def _output(words: UInt32[Array, "2"], position: Int[Array, "*shape"]) -> UInt64[Array, "*shape"]:
     """The numbers at these positions of the key's sequence."""
-    bits = bitcast_convert_type(words, np.uint64)
-    bits += position.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> 31
+    return mixed(bitcast_convert_type(words, np.uint64) + position.astype(np.uint64) * INCREMENT)
 
 
 def _bits(words: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:

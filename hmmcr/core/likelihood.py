@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from hmmcr.core.stay_path import SpanCounts, SpanRows, Stays, has_stays, stay_pa
 from hmmcr.core.terms import Terms
 from hmmcr.errors import ModelError
 from hmmcr.hmm.numerics import log_sum_exp, restore_impossible, safe_log
+from hmmcr.parameters.on_grid import OnGrid
 from hmmcr.parameters.parameter_set import ParameterSet, Values
 from hmmcr.parameters.predictor import Unknowns
 from hmmcr.records import record, static
@@ -54,6 +55,7 @@ class Likelihood:
     unmarked: Unmarked | None = None
     by_stay: bool = static(default=False)
     unknown: tuple[UnknownNumber, ...] = static(default=())
+    on_grids: dict[str, OnGrid] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -129,18 +131,24 @@ class Likelihood:
                 "handle; use that, or give the model one number of groups."
             )
         sites, log_prior = self.parameters.constrain(free)
-        _, values, correction = self.from_sites(sites)
-        return log_prior + correction, self.total(values)
+        point, values, correction = self.from_sites(sites)
+        return log_prior + correction, self.total(values, point)
 
     def log_posterior(self, free: Float[Array, "size"]) -> Float[Array, ""]:
         log_prior, log_likelihood = self.log_densities(free)
         return log_prior + log_likelihood
 
-    def total(self, values: Values) -> Float[Array, ""]:
-        """The log likelihood. A full likelihood sums N out unless `values` holds it."""
+    def total(self, values: Values, point: Point | None = None) -> Float[Array, ""]:
+        """The log likelihood. A full likelihood sums N out unless `values` holds it.
+
+        Given the `point` that the values come from, a parameter with many cells costs less.
+        """
         assert self.observed is not None
         process, observed = self.process, self.observed
-        grids = process.grids(values)
+        addends = {}
+        if point is not None and not self.by_stay:
+            addends = {name: own(unknowns_of(point, name)) for name, own in self.on_grids.items()}
+        grids = process.grids(values, addends)
         matrices, found, stays = self.tables(grids)
         if isinstance(observed.path, SpanCounts | SpanRows):
             assert stays is not None
@@ -189,15 +197,18 @@ class Likelihood:
     @property
     def is_small(self) -> bool:
         """Whether a gradient is so little work that the overhead of each operation matters."""
+        return self.work + self.size**2 < _TIGHT_LOOP_WORK
+
+    @property
+    def work(self) -> int:
+        """A rough count of the operations in one likelihood."""
         assert self.observed is not None
         process, path = self.process, self.observed.path
         if isinstance(path, SpanCounts | SpanRows):
-            work = stay_work(process)
-        elif isinstance(path, RowPath):
-            work = row_work(process, math.prod(path.classes.shape))
-        else:
-            work = gap_work(process, path.terms, len(getattr(path, "weights", ())))
-        return work + self.size**2 < _TIGHT_LOOP_WORK
+            return stay_work(process)
+        if isinstance(path, RowPath):
+            return row_work(process, math.prod(path.classes.shape))
+        return gap_work(process, path.terms, len(getattr(path, "weights", ())))
 
 
 def unknowns_of(point: Point, name: str) -> Unknowns:
@@ -220,7 +231,6 @@ def pointwise(
 
 
 def row_work(process: Process, num_rows: int) -> int:
-    """A rough count of the operations in one likelihood."""
     structure = process.structure
     states = len(structure.family.states)
     a_row = structure.num_steps * states * (states + 4)

@@ -6,7 +6,8 @@ quadrature node). They, and the time axis, have length 1 where nothing changes a
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from hmmcr import hmm
 from hmmcr.core.structure import MEMORIES, Namespace, Structure
 from hmmcr.hmm.gaps import select
 from hmmcr.hmm.numerics import safe_log
+from hmmcr.parameters.on_grid import Addends
 from hmmcr.parameters.parameter_set import Values
 from hmmcr.parameters.predictor import Linear, take
 from hmmcr.records import Stored, record, static
@@ -102,9 +104,15 @@ class Process:
                 return True
         return function == "transition" and self.intervals is not None and len(self.intervals) > 1
 
-    def grids(self, values: Values) -> Grids:
-        grids = {}
+    def grids(self, values: Values, addends: Mapping[str, Addends] | None = None) -> Grids:
+        """A parameter that has `addends` stays in that form, which only `matrices` can read."""
+        grids: dict[str, Any] = {}
         for name, lookup in self.lookups.items():
+            if addends and name in addends:
+                grids[name] = jax.tree.map(
+                    lambda grid: self._with_latent_axis(grid[..., None]), addends[name]
+                )
+                continue
             cells = jnp.asarray(values[name])[:, None]
             if self.quadrature is not None and name in self.quadrature.nodes:
                 shifts = values[f"sigma_{name}"][-1] * self.quadrature.nodes[name]
@@ -145,14 +153,16 @@ class Process:
                 per = timing.get(key, "interval")
                 length = (structure.length(per), *grid.shape[1:])
                 inputs[key] = grid[0] if per == "animal" else jnp.broadcast_to(grid, length)
-            series = _over_batch(_as_array(computed.function, {}), inputs, (-1, -1))
+            series = _stacked(_over_batch(_on_arrays(computed.function, {}), inputs, (-1, -1)), 0)
             grids[name] = (series[None] if computed.per == "animal" else series)[..., None, :, :]
             timing[name] = computed.per
         return grids
 
     def matrices(self, grids: Grids) -> Matrices:
         structure, family = self.structure, self.structure.family
-        grids = self.with_computed(grids)
+        grids = self.with_computed(
+            {name: own.values() if isinstance(own, Addends) else own for name, own in grids.items()}
+        )
         if self.intervals is not None:
             for name, parameter in family.parameters.items():
                 if parameter.per_unit_time:
@@ -163,7 +173,8 @@ class Process:
             inputs = {k: self._at_full_size(k, grids[k], previous) for k in structure.read_by(name)}
             if name == "initial" and not structure.from_first_capture:
                 inputs = {key: grid[:1] for key, grid in inputs.items()}
-            return _over_batch(_as_array(getattr(family, name), memories), inputs, (0, -1, -1))
+            function = _on_arrays(getattr(family, name), memories)
+            return _stacked(_over_batch(function, inputs, (0, -1, -1)), 1)
 
         identity = jnp.eye(len(family.states))[None, :, :, None, None]
         transition = apply("transition") if structure.num_steps > 1 else identity
@@ -195,11 +206,19 @@ def _memories(structure: Structure, context: int) -> dict[str, bool]:
     return {name: bool(context >> bit & 1) for bit, name in enumerate(structure.memory)}
 
 
-def _as_array(function: Callable[[Any], Any], extra: dict[str, bool]) -> Callable[[Grids], Array]:
-    return lambda inputs: jnp.asarray(function(Namespace(inputs | extra)), jnp.result_type(float))
+def _on_arrays(function: Callable[[Any], Any], extra: dict[str, bool]) -> Callable[[Grids], Any]:
+    as_array = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
+    return lambda inputs: jax.tree.map(as_array, function(Namespace(inputs | extra)))
 
 
-def _over_batch(function: Callable[[Grids], Array], inputs: Grids, axes: tuple[int, ...]) -> Array:
+def _stacked(entries: Any, axis: int) -> Array:
+    """Nested lists are joined after batching, so that the batch axes are last in memory too."""
+    if not isinstance(entries, list | tuple):
+        return entries
+    return jnp.stack([_stacked(entry, axis) for entry in entries], axis)
+
+
+def _over_batch(function: Callable[[Grids], Any], inputs: Grids, axes: tuple[int, ...]) -> Any:
     """Map over each of `axes`, the last first, without spreading what does not change along it."""
     if not axes:
         return function(inputs)
@@ -207,7 +226,8 @@ def _over_batch(function: Callable[[Grids], Array], inputs: Grids, axes: tuple[i
     mapped = {name: grid for name, grid in inputs.items() if grid.shape[axis] != 1}
     shared = {name: grid.squeeze(axis) for name, grid in inputs.items() if name not in mapped}
     if not mapped:
-        return jnp.expand_dims(_over_batch(function, shared, axes[:-1]), axis)
+        entries = _over_batch(function, shared, axes[:-1])
+        return jax.tree.map(lambda entry: jnp.expand_dims(entry, axis), entries)
     return jax.vmap(lambda own: _over_batch(function, shared | own, axes[:-1]), axis, axis)(mapped)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmmcr.arrays import padded_size
+from hmmcr.core.chunks import chunk_size, joined, split, sum_over_chunks
 from hmmcr.core.histories import Histories, release_states, symbols
 from hmmcr.core.process import Detection, Grids, Matrices, Process, sum_within_steps
 from hmmcr.core.structure import Structure
@@ -20,10 +20,6 @@ from hmmcr.records import Stored, record
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
-
-# Rows go through in chunks of about this many numbers an array, which keeps them in cache.
-_CHUNK_SIZE = 1 << 15
-_ACCELERATOR_CHUNK_SIZE = 1 << 25
 
 
 class Chunk(NamedTuple):
@@ -54,8 +50,7 @@ class RowPath:
     def of(cls, process: Process, histories: Histories, xp: Any = np) -> RowPath:
         structure, num_rows = process.structure, len(histories.weights)
         width = structure.num_occasions * len(structure.family.states) * process.num_latent
-        budget = _CHUNK_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_SIZE
-        size, total = 1 << max(budget // width, 32).bit_length(), padded_size(num_rows)
+        size, total = chunk_size(width), padded_size(num_rows)
         size = total if total <= 2 * size else size
         rows = np.minimum(np.arange(-(-total // size) * size), num_rows - 1).reshape(-1, size)
         real = (np.arange(rows.size) < num_rows).reshape(rows.shape)
@@ -76,15 +71,16 @@ class RowPath:
     ) -> Float[Array, ""]:
         shared, own = self._split(grids)
         if len(self.classes) == 1:
-            return _chunk_total(process, shared, *jax.tree.map(lambda a: a[0], (own, self.chunks)))
-        return _chunked_total(process, shared, own, self.chunks)
+            own, chunk = jax.tree.map(lambda array: array[0], (own, self.chunks))
+            return _chunk_total(process, joined(shared, own), chunk)
+        return sum_over_chunks(_chunk_total, process, shared, own, self.chunks)
 
     def map(self, function: Any, process: Process, grids: Grids, *extra: Any) -> Any:
         """`function(chains, *extra)` for each chunk. Its results have rows first, as do ours."""
         shared, own = self._split(grids)
 
         def one(inputs: Any) -> Any:
-            matrices = process.matrices(shared | inputs[0])
+            matrices = process.matrices(joined(shared, inputs[0]))
             return function(chains(process.structure, matrices, inputs[1]), *inputs[2:])
 
         results = jax.lax.map(one, (own, self.chunks, *extra))
@@ -92,13 +88,9 @@ class RowPath:
 
     def _split(self, grids: Grids) -> tuple[Grids, Grids]:
         """The grids that all rows share, and the others with a row's own class put in its place."""
-        shared = {name: grid for name, grid in grids.items() if grid.shape[-2] == 1}
-        own = {
-            name: jnp.moveaxis(take(jnp.moveaxis(grid, -2, 0), self.classes), 1, -2)
-            for name, grid in grids.items()
-            if name not in shared
-        }
-        return shared, own
+        return split(
+            grids, lambda grid: jnp.moveaxis(take(jnp.moveaxis(grid, -2, 0), self.classes), 1, -2)
+        )
 
 
 def chains(structure: Structure, matrices: Matrices, chunk: Chunk) -> Chains:
@@ -148,22 +140,6 @@ def log_probabilities(chains: Chains) -> Float[Array, "row"]:
     return log_sum_exp(log_joint(chains), -1)
 
 
-def _chunk_total(process: Process, shared: Grids, own: Grids, chunk: Chunk) -> Float[Array, ""]:
-    matrices = process.matrices(shared | own)
-    return (chunk.weights * log_probabilities(chains(process.structure, matrices, chunk))).sum()
-
-
-@jax.custom_jvp
-def _chunked_total(process: Process, shared: Grids, own: Grids, chunks: Chunk) -> Float[Array, ""]:
-    return jax.lax.map(lambda x: _chunk_total(process, shared, *x), (own, chunks)).sum()
-
-
-@_chunked_total.defjvp
-def _chunked_total_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Each chunk's gradient is finished before the next starts, so memory does not grow with rows.
-    process, shared, own, chunks = primals
-    gradient = jax.value_and_grad(functools.partial(_chunk_total, process), argnums=(0, 1))
-    totals, (of_shared, of_own) = jax.lax.map(lambda x: gradient(shared, *x), (own, chunks))
-    slopes = (jax.tree.map(lambda array: array.sum(0), of_shared), of_own)
-    changes = jax.tree.map(lambda slope, change: (slope * change).sum(), slopes, tangents[1:3])
-    return totals.sum(), sum(jax.tree.leaves(changes), jnp.zeros(()))
+def _chunk_total(process: Process, grids: Grids, chunk: Chunk) -> Float[Array, ""]:
+    own = chains(process.structure, process.matrices(grids), chunk)
+    return (chunk.weights * log_probabilities(own)).sum()

@@ -17,6 +17,7 @@ from hmmcr.hmm.numerics import (
     needs_log_space,
     restore_impossible,
     safe_log,
+    scan_steps,
     split_exponent,
 )
 
@@ -56,10 +57,9 @@ def finite_log_likelihood(
     if needs_log_space(len(evidence), initial.dtype):
         return _filter_in_log_space(initial, transition, evidence, start)[1].sum(0)
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        (scaled, exponents), (index, observed) = carry, inputs
-        predicted = advance(scaled, at_step(transition, index - 1))
-        joint = jnp.where(index <= start, initial, predicted) * observed
+    def step(carry: Any, index: Array, matrix: Array, observed: Array) -> tuple[Any, None]:
+        scaled, exponents = carry
+        joint = jnp.where(index <= start, initial, advance(scaled, matrix)) * observed
         exponent, scale = split_exponent(joint.sum(0))
         return (joint * scale, jnp.where(index <= start, 0, exponents) + exponent), None
 
@@ -67,7 +67,8 @@ def finite_log_likelihood(
     exponent, scale = split_exponent(joint.sum(0))
     carry = (joint * scale, exponent)
     if len(evidence) > 1:
-        carry, _ = jax.lax.scan(step, carry, (jnp.arange(1, len(evidence)), evidence[1:]))
+        series = jnp.arange(1, len(evidence)), transition, evidence[1:]
+        carry, _ = scan_steps(step, carry, series, len(evidence) - 1)
     return safe_log(carry[0].sum(0)) + carry[1].astype(initial.dtype) * math.log(2)
 
 

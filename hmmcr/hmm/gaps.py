@@ -15,11 +15,11 @@ import numpy as np
 
 from hmmcr.hmm.numerics import (
     advance,
-    at_step,
     log_advance,
     log_sum_exp,
     needs_log_space,
     safe_log,
+    scan_steps,
 )
 
 if TYPE_CHECKING:
@@ -64,19 +64,21 @@ def gap_table(
     if in_logs:
         released, transition, missed, after = map(safe_log, (released, transition, missed, after))
 
-    def step(unseen: Array, interval: Array) -> tuple[Array, Gaps]:
+    def step(
+        unseen: Array, interval: Array, matrix: Array, miss: Array, miss_next: Array
+    ) -> tuple[Array, Gaps]:
         unseen = jnp.where(starts >= interval, released, unseen)
-        matrix = at_step(transition, interval)[:, :, None, None]
-        miss = at_step(missed, interval)[:, None, None]
+        matrix, miss = matrix[:, :, None, None], miss[:, None, None]
         if missed_next is not None:
-            miss = jnp.where(starts == interval, at_step(after, interval)[:, None, None], miss)
+            miss = jnp.where(starts == interval, miss_next[:, None, None], miss)
         predicted = log_advance(unseen, matrix) if in_logs else advance(unseen, matrix)
         unseen = predicted + miss if in_logs else predicted * miss
         never = log_sum_exp(unseen, 0) if in_logs else unseen.sum(0)
         return unseen, Gaps(select(predicted, targets, 0), never)
 
     unseen = jnp.broadcast_to(released, (num_states, len(origins), num_starts, *batch))
-    gaps = jax.lax.scan(step, unseen, jnp.arange(num_intervals, dtype=jnp.int32))[1]
+    series = jnp.arange(num_intervals, dtype=jnp.int32), transition, missed, after
+    gaps = scan_steps(step, unseen, series, num_intervals)[1]
     return gaps if in_logs else Gaps(*map(safe_log, gaps))
 
 
@@ -92,15 +94,13 @@ def never_again(
     It is a backward pass over sums of positive terms, so nothing cancels.
     """
 
-    def step(later: Array, interval: Array) -> tuple[Array, Array]:
-        stays, leaves = at_step(stay, interval) * later, at_step(leave, interval)
-        return leaves + stays * at_step(missed, interval), leaves + stays * at_step(
-            missed_next, interval
-        )
+    def step(later: Array, stays: Array, leaves: Array, *misses: Array) -> tuple[Array, Array]:
+        usual, after_sighting = (leaves + stays * later * miss for miss in misses)
+        return usual, after_sighting
 
-    shapes = (array.shape[1:] for array in (stay, leave, missed, missed_next))
-    last = jnp.ones(jnp.broadcast_shapes(*shapes), stay.dtype)
-    return jax.lax.scan(step, last, jnp.arange(num_intervals, dtype=jnp.int32), reverse=True)[1]
+    series = stay, leave, missed, missed_next
+    last = jnp.ones(jnp.broadcast_shapes(*(own.shape[1:] for own in series)), stay.dtype)
+    return scan_steps(step, last, series, num_intervals, reverse=True)[1]
 
 
 def unseen_for(
@@ -132,11 +132,10 @@ def first_sightings(
     if num_steps == 1:
         return initial[None], (initial * missed[0]).sum(0)
 
-    def step(predicted: Array, interval: Array) -> tuple[Array, Array]:
-        unseen = predicted * at_step(missed, interval)
-        return advance(unseen, at_step(transition, interval)), predicted
+    def step(predicted: Array, miss: Array, matrix: Array) -> tuple[Array, Array]:
+        return advance(predicted * miss, matrix), predicted
 
-    last, earlier = jax.lax.scan(step, initial, jnp.arange(num_steps - 1))
+    last, earlier = scan_steps(step, initial, (missed[: num_steps - 1], transition), num_steps - 1)
     return jnp.concatenate([earlier, last[None]]), (last * missed[-1]).sum(0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -95,6 +96,26 @@ def at_step(series: Float[Array, "step ..."], step: Any) -> Float[Array, "..."]:
     if series.shape[0] == 1:
         return series[0]
     return jax.lax.dynamic_index_in_dim(series, step, keepdims=False, allow_negative_indices=False)
+
+
+def scan_steps(
+    step: Callable[..., tuple[Any, Any]],
+    carry: Any,
+    series: Sequence[Float[Array, "step ..."]],
+    length: int,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """`step(carry, *entries)` along series, each of which has length 1 if it never changes.
+
+    The gradient of `at_step` inside a loop would touch the whole series at every step.
+    """
+
+    def with_constants(carry: Any, changing: list[Any]) -> tuple[Any, Any]:
+        pairs = zip(series, changing, strict=True)
+        return step(carry, *(own[0] if entry is None else entry for own, entry in pairs))
+
+    changing = [None if len(own) == 1 else own for own in series]
+    return jax.lax.scan(with_constants, carry, changing, length, reverse)
 
 
 def draw_category(

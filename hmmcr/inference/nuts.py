@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmmcr.core.keys import INCREMENT, mixed
+
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int, UInt64
 
@@ -213,11 +215,9 @@ def _extend(
 
 
 def _uniform(seed: UInt64[Array, ""]) -> tuple[UInt64[Array, ""], Float[Array, ""]]:
-    """SplitMix64 (Steele, Lea and Flood 2014), seeded afresh for each iteration."""
-    seed = seed + np.uint64(0x9E3779B97F4A7C15)
-    bits = (seed ^ (seed >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return seed, ((bits ^ (bits >> 31)) >> 11).astype(jnp.int64) * 2.0**-53
+    """The next of a sequence that is seeded afresh for each iteration."""
+    seed = seed + INCREMENT
+    return seed, (mixed(seed) >> 11).astype(jnp.int64) * 2.0**-53
 
 
 def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -14,6 +14,7 @@ import optax
 from hmmcr import compiled
 from hmmcr.core.likelihood import Likelihood
 from hmmcr.inference.chains import NoStartingPoint
+from hmmcr.inference.nuts import Metric
 from hmmcr.inference.workers import Meter, run_tasks
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ _MAX_CALLS = 15
 _MAX_NEWTON_STEPS = 60
 _DIFFERENCE = 1e-5
 _SAME_HEIGHT = 1e-2
+_COSTLY_WORK = 500_000
 
 
 @dataclass(frozen=True)
@@ -95,14 +97,16 @@ def ascend(
 
 
 def _ascend(
-    likelihood: Likelihood, with_prior: compiled.Constant, start: Array, max_evaluations: Array
+    likelihood: Likelihood, with_prior: compiled.Constant, metric: Metric, max_evaluations: Array
 ) -> Any:
-    height = (
-        likelihood.log_posterior
-        if with_prior.value
-        else lambda free: likelihood.log_densities(free)[1]
-    )
-    return ascend(height, start, max_evaluations, 1e-4)
+    """From the metric's origin. The gradient that it returns is along the metric's axes."""
+
+    def height(position: Array) -> Array:
+        log_prior, log_likelihood = likelihood.log_densities(metric.free(position))
+        return log_prior + log_likelihood if with_prior.value else log_likelihood
+
+    position, *rest = ascend(height, jnp.zeros_like(metric.origin), max_evaluations, 1e-4)
+    return metric.free(position), *rest
 
 
 def find_summit(
@@ -110,16 +114,24 @@ def find_summit(
 ) -> Summit:
     size, is_small = likelihood.size, likelihood.is_small
     shared = compiled.on_device(likelihood), compiled.Constant(with_prior)
+    # Mixture classes coincide at the centre, where the curvature tells nothing of their maximum.
+    is_costly = likelihood.work > _COSTLY_WORK and likelihood.process.num_mixtures == 1
+    plain = np.eye(size) if is_costly else np.ones(size)
     program = compiled.compile_for(
-        _ascend, *shared, np.zeros(size), np.int64(0), tight_loop=is_small
+        _ascend, *shared, Metric(np.zeros(size), plain), np.int64(0), tight_loop=is_small
     )
+
+    def evaluate(free: np.ndarray) -> Any:
+        return program(*shared, Metric(free, plain), np.int64(1))[1:]
+
+    factor = _rounding_factor(evaluate, size) if is_costly else plain
 
     def climb(free: np.ndarray, meter: Meter) -> tuple[np.ndarray, float]:
         height = -np.inf
         for _ in range(_MAX_CALLS):
             before, (free, height, gradient) = (
                 height,
-                program(*shared, free, np.int64(_EVALUATIONS_A_CALL)),
+                program(*shared, Metric(free, factor), np.int64(_EVALUATIONS_A_CALL)),
             )
             meter.add(0)
             if not height > before + 1e-6 or abs(gradient).max() < 1e-4:
@@ -138,7 +150,23 @@ def find_summit(
     # On a ridge of equal heights, the central start ends farthest from the bounds.
     best = ends[int((heights > heights.max() - 1e-4).argmax())][0]
     num_agreeing = int((heights > heights.max() - _SAME_HEIGHT).sum())
-    return _polish(lambda free: program(*shared, free, np.int64(1))[1:], best, num_agreeing)
+    return _polish(evaluate, best, num_agreeing)
+
+
+def _rounding_factor(
+    evaluate: Callable[[np.ndarray], Any], size: int
+) -> Float[np.ndarray, "size size"]:
+    """Axes in which the density is about round at the centre, which shortens every climb.
+
+    None is longer than 1, so the limit on a step still holds.
+    """
+    gradient = evaluate(np.zeros(size))[1]
+    changes = np.array([evaluate(step)[1] - gradient for step in _DIFFERENCE * np.eye(size)])
+    if not np.isfinite(changes).all() or not changes.any():
+        return np.eye(size)
+    curvatures, axes = np.linalg.eigh(changes + changes.T)
+    curvatures = np.maximum(abs(curvatures), 1e-3 * abs(curvatures).max())
+    return axes * np.sqrt(curvatures.min() / curvatures)
 
 
 def _polish(

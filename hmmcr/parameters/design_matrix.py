@@ -12,6 +12,7 @@ import pandas as pd
 from hmmcr.arrays import distinct_rows
 from hmmcr.errors import ModelError, warn
 from hmmcr.parameters.formula import Term
+from hmmcr.parameters.predictor import Block
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -85,6 +86,20 @@ class TermCoding:
         table[np.arange(len(first)), level[first]] = numbers[first]
         return table.reshape(len(first), -1), index
 
+    def block(
+        self, values: Mapping[str, Any], num_rows: int, kept: Bool[np.ndarray, "column"]
+    ) -> Block:
+        size = int(kept.sum())
+        if self.width > 1:
+            table, index = self.table(values, num_rows)
+            return Block(size, table[:, kept], index.astype(np.int32))
+        return Block(
+            size,
+            np.eye(len(self.levels))[:, kept],
+            self.level_of(values, num_rows) if len(self.levels) > 1 else None,
+            self.numbers(values, num_rows)[:, 0] if self.numeric else None,
+        )
+
 
 Tables = list[tuple[np.ndarray, np.ndarray]]
 
@@ -132,6 +147,11 @@ class FixedDesign:
         tables = [coding.table(values, num_rows) for coding in self.codings]
         kept = _by_term(self.codings, self.kept)
         return [(table[:, keep], index) for (table, index), keep in zip(tables, kept, strict=True)]
+
+    def blocks(self, values: Mapping[str, Any], num_rows: int) -> list[Block]:
+        """A block for each term that has a coefficient."""
+        kept = zip(self.codings, _by_term(self.codings, self.kept), strict=True)
+        return [coding.block(values, num_rows, keep) for coding, keep in kept if keep.any()]
 
     def default_prior(
         self, center: float, spread: float

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -36,6 +36,12 @@ class Block:
     table: Float[Stored, "distinct size"] | None = None
     index: Int[Stored, "free"] | None = None
     weight: Float[Stored, "free"] | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        """Then it gives one number, which stands for every cell."""
+        has_one_row = self.table is not None and len(self.table) == 1
+        return has_one_row and self.index is None and self.weight is None
 
     def __call__(self, coefficients: Float[Array, "size"]) -> Float[Array, "free"]:
         values = coefficients if self.table is None else self.table @ coefficients
@@ -101,12 +107,15 @@ class Linear:
         return jnp.where(free, link.to_real(link.to_linear(inside) + shifts), cells)
 
 
-def _apply(blocks: tuple[Block, ...], coefficients: Any) -> Float[Array, "free"]:
-    total, start = jnp.zeros(()), 0
+def by_block(blocks: tuple[Block, ...], coefficients: Any) -> Iterator[Float[Array, "free"]]:
+    start = 0
     for block in blocks:
-        total = total + block(coefficients[start : start + block.size])
+        yield block(coefficients[start : start + block.size])
         start += block.size
-    return total
+
+
+def _apply(blocks: tuple[Block, ...], coefficients: Any) -> Float[Array, "free"]:
+    return sum(by_block(blocks, coefficients), jnp.zeros(()))
 
 
 class Unknowns(NamedTuple):

@@ -155,15 +155,16 @@ class Table:
             ]
         return values, len(free)
 
-    def linear(self, cells: Cells, new_level: bool = False) -> Linear:
-        """The map from coefficients to any cells of this parameter."""
+    def linear(self, cells: Cells, *, new_level: bool = False, by_term: bool = False) -> Linear:
+        """The map from coefficients to any cells. Unless `by_term`, a small one is one matrix."""
         values, num_free = self.expression_values(cells)
-        tables = [pair for pair in self.design.tables(values, num_free) if pair[0].size]
-        size = sum(table.shape[1] for table, _ in tables)
-        if tables and num_free * size <= _DENSE_DESIGN_SIZE:
-            blocks = [Block(size, dense(tables))]
+        size = int(self.design.kept.sum()) if num_free else 0
+        if not size:
+            blocks = []
+        elif by_term or num_free * size > _DENSE_DESIGN_SIZE:
+            blocks = self.design.blocks(values, num_free)
         else:
-            blocks = [Block(t.shape[1], t, index.astype(np.int32)) for t, index in tables]
+            blocks = [Block(size, dense(self.design.tables(values, num_free)))]
         random = [
             effect.new_level_block(values, num_free)
             if new_level and isinstance(effect, GroupEffects)
@@ -171,7 +172,8 @@ class Table:
             for effect in self.effects
         ]
         offsets = [values[text] for text in self.formula.offsets if num_free]
-        offset = sum(offsets, np.zeros(num_free)) if offsets or not blocks else None
+        has_every_cell = any(num_free == 1 or not block.is_constant for block in blocks)
+        offset = sum(offsets, np.zeros(num_free)) if offsets or not has_every_cell else None
         is_fixed = ~np.isnan(cells.fixed)
         linear = Linear(
             self.request.link, tuple(blocks), tuple(random), offset, cells.fixed[is_fixed], None,

@@ -1,5 +1,7 @@
 """The gap path, in each of its forms, equals the forward pass over histories."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from hmmcr import Encounters, compiled
 from hmmcr.core.binding import Binding
 from hmmcr.core.gap_path import GapPath, LatentGapPath
 from hmmcr.core.row_path import RowPath
+from hmmcr.inference.optimiser import find_summit
 
 
 def random_data(rows=60, occasions=6, codes=1, dots=False, losses=True, seed=0, **options):
@@ -64,6 +67,22 @@ CASES = {
     ),
     "entry, two data sets": (hmmcr.jolly_seber(p="~ sex"), two_sets()),
     "long": (hmmcr.cjs("~ Time"), random_data(5, 110)),
+    "many cells, some fixed": (
+        hmmcr.cjs(
+            "~ x:time + mixture + offset(x)",
+            "~ s(x) + sex + (x | time)",
+            fixed={"phi": {"time == 2": 0.7}},
+        ),
+        two_sets(rows=90, dots=True),
+    ),
+    "many cells, changing covariate": (
+        hmmcr.multistate("~ state * mass", "~ poly(x, 2):state + age"),
+        random_data(150, codes=2, varying={"mass": np.random.default_rng(3).random((150, 6))}),
+    ),
+    "classes in chunks": (
+        hmmcr.closed("~ x + time", "~ x", likelihood="huggins"),
+        random_data(5000, 12, losses=False),
+    ),
 }
 
 
@@ -77,6 +96,9 @@ def test_paths_agree(name):
     gaps, rows = (binding.likelihood(path=path) for path in ("gaps", "rows"))
     assert isinstance(gaps.observed.path, GapPath | LatentGapPath)
     assert isinstance(rows.observed.path, RowPath)
+    assert not name.startswith("many cells") or set(gaps.on_grids) == {"phi", "p"}
+    assert name != "classes in chunks" or gaps.observed.path.num_chunks > 1
+    rows = replace(rows, on_grids={})  # through the cells
 
     free = np.random.default_rng(2).normal(size=rows.size) / 2
     (value, gradient), (expected, expected_gradient) = compiled.run(
@@ -91,12 +113,26 @@ def hessians(likelihoods, free):
     return [jax.hessian(own.log_posterior)(free) for own in likelihoods]
 
 
-def test_rows_in_several_chunks_have_the_same_hessian():
-    binding = Binding(hmmcr.cjs("~ x"), random_data(4500, 12))
+def test_rows_and_classes_in_several_chunks_have_the_same_hessian():
+    binding = Binding(hmmcr.cjs("~ x + Time"), random_data(4500, 12))
     gaps, rows = (binding.likelihood(path=path) for path in ("gaps", "rows"))
-    assert len(rows.observed.path.classes) > 1
-    found, expected = compiled.run(hessians, [rows, gaps], np.array([0.2, -0.3, 0.4]))
+    assert len(rows.observed.path.classes) > 1 and gaps.observed.path.num_chunks > 1
+    found, expected = compiled.run(hessians, [rows, gaps], np.array([0.2, -0.3, 0.4, 0.1]))
     assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_costly_likelihood_is_climbed_to_the_same_maximum():
+    binding = Binding(hmmcr.cjs("~ x + time"), random_data(4500, 12))
+    likelihood = binding.likelihood(priors=False)
+    summit = find_summit(likelihood, False, 2, 0, False)
+    cells = replace(likelihood, on_grids={})
+    height, gradient = compiled.run(height_and_gradient, cells, summit.free)
+    assert likelihood.work > 500_000 and summit.converged and summit.num_agreeing == 2
+    assert summit.height == pytest.approx(height, rel=1e-12) and abs(gradient).max() < 1e-5
+
+
+def height_and_gradient(likelihood, free):
+    return jax.value_and_grad(lambda free: likelihood.log_densities(free)[1])(free)
 
 
 def test_the_program_does_not_depend_on_the_number_of_animals():
