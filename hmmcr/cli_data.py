@@ -173,7 +173,9 @@ def _read(file: str, given: dict[str, Any]) -> Any:
 def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     """The options' text as the readers' arguments."""
     covariates = _occasion_covariates(
-        given.pop("occasion_file", None), given.pop("occasion_covariates", ())
+        given.pop("occasion_file", None),
+        given.pop("occasion_covariates", ()),
+        {name: given.get(name) for name in ("encoding", "decimal")},
     )
     converters: dict[str, Callable[[Any], Any]] = {
         "groups": _groups,
@@ -228,11 +230,13 @@ def _number_or_text(text: str) -> Any:
     return text
 
 
-def _occasion_covariates(file: str | None, texts: tuple[str, ...]) -> dict[str, Any]:
+def _occasion_covariates(
+    file: str | None, texts: tuple[str, ...], form: dict[str, Any]
+) -> dict[str, Any]:
     from hmmcr.data import values
     from hmmcr.data.sources import Source
 
-    sources = [] if file is None else [Source(file, header=True)]
+    sources = [] if file is None else [Source(file, header=True, **form)]
     sources += [Source(dict([_assignment(text, "--occasion-covariate")])) for text in texts]
     tables = [source.table(()) for source in sources]
     return {name: values.covariate(table, name) for table in tables for name in table.columns}
@@ -240,8 +244,10 @@ def _occasion_covariates(file: str | None, texts: tuple[str, ...]) -> dict[str, 
 
 def _keep_levels(data: Encounters, only: dict[str, list[str]]) -> Encounters:
     for name, levels in only.items():
-        is_number = name in data.individuals and data.individuals[name].dtype.kind in "if"
-        data = data.subset({name: list(map(_number_or_text, levels)) if is_number else levels})
+        # Labels are compared as text; numbers and true or false need their own types.
+        present = data.individuals[name].unique() if name in data.individuals else ()
+        known = {str(value): value for value in present}
+        data = data.subset({name: [known.get(text, _number_or_text(text)) for text in levels]})
     return data
 
 
@@ -255,7 +261,7 @@ def describe(data: Any, m_array: bool, by: list[str] | None) -> None:
     for label, part in parts.items():
         click.echo(part if label is None else f"[{label}] {part}")
         if m_array or by:
-            click.echo(f"\n{part.m_array(by).to_string()}")
+            click.echo(f"\n{part.m_array(by=by).to_string()}")
 
 
 @click.command()

@@ -10,17 +10,20 @@ import pandas as pd
 
 from hmmcr.data import limits
 from hmmcr.data.encounters import Encounters
+from hmmcr.data.periods import Windows
 from hmmcr.data.phrases import counted, listed, quoted
 from hmmcr.data.record_columns import LOST, RECOVERED, RELEASED
 from hmmcr.data.schedule import Plan, Schedule, make_schedule
 from hmmcr.data.table import Spelled, Table
-from hmmcr.data.timing import named_columns
+from hmmcr.data.timing import check_same_order, named_columns
 from hmmcr.errors import DataError, warn
 
 if TYPE_CHECKING:
     from jaxtyping import Int
 
     Rows = Int[np.ndarray, "record"]
+
+_LONG_GAP = 30
 
 
 @dataclass
@@ -102,12 +105,14 @@ def merge(captures: Captures, rows: Rows, plan: Plan, timing: dict[str, Any]) ->
     intervals = schedule.intervals if live_dead else schedule.intervals[:-1]
     if timing["intervals"] is None and schedule.note:
         notes.append(schedule.note)
+    given = named_columns(timing["occasions"], "occasions")
+    check_same_order(given, schedule.windows.labels)
     return Encounters.from_events(
         events,
         captures.codes,
         counts=counts,
         individuals=individuals,
-        occasions=schedule.occasions | named_columns(timing["occasions"], "occasions"),
+        occasions=schedule.occasions | given,
         intervals=intervals if timing["intervals"] is None else timing["intervals"],
         secondary=schedule.secondary,
         varying=varying,
@@ -147,13 +152,40 @@ def _place_in_time(
             )
         lines = f"{captures.table.line_word} {listed(captures.table.lines[strays[:7]], 6)}"
         notes.append(f"Left out {counted(len(strays), 'record')} in no occasion: {lines}.")
+        losses = strays[captures.fate[strays] == LOST]
+        known = np.isin(captures.animal.index[losses], captures.animal.index[rows[inside]])
+        if known.any():
+            row = losses[known][0]
+            notes.append(
+                f"{captures.table.place(row)}: the loss of {captures.mark(row)} is in no occasion, "
+                f"so it counts as released ({counted(len(losses[known]), 'such animal')} in all); "
+                "to censor it, mark its last capture in the study as lost."
+            )
+            warn(notes[-1])
     if not inside.any():
         raise DataError("No record falls in any occasion; check period, season, start and end.")
     empty = np.bincount(occasion[inside & ~dead], minlength=len(schedule.windows)) == 0
     if empty.any():
         labels = listed(schedule.windows.take(empty).labels, 5)
         notes.append(f"Kept {counted(empty.sum(), 'occasion')} with no captures: {labels}.")
+    if not isinstance(plan.period, Windows):
+        _warn_of_long_gap(captures, rows[inside], occasion[inside], notes)
     return schedule, rows[inside], occasion[inside]
+
+
+def _warn_of_long_gap(captures: Captures, rows: Rows, occasion: Rows, notes: list[str]) -> None:
+    """A mistyped date, or years numbered 98, 99, 00, leave most of the occasions empty."""
+    used, firsts = np.unique(occasion, return_index=True)
+    gaps = np.diff(used) - 1
+    if len(gaps) and gaps.max() >= max(_LONG_GAP, np.ptp(used) / 2):
+        before, after = rows[firsts[np.argmax(gaps) :][:2]]
+        table = captures.table
+        notes.append(
+            f"{table.place(after)}: {gaps.max():,} occasions with no records lie between this "
+            f"one and {table.line_word} {table.lines[before]}; correct a mistyped date, or list "
+            "the occasions that were sampled in period."
+        )
+        warn(notes[-1])
 
 
 def _into_season(plan: Plan, moments: Rows) -> Rows:

@@ -49,6 +49,11 @@ def encode(histories: Any, place: Place = row_number) -> Coded:
             "histories must be a list of strings, such as ['101', '110'], or a 2-D array; "
             "for a file, use hmmcr.read."
         )
+    if "ch" in getattr(histories, "columns", ()):
+        raise DataError(
+            "histories is a table with a column 'ch'; pass the table to hmmcr.read, or give that "
+            "column alone."
+        )
     if hasattr(histories, "__array__"):
         if np.ndim(histories) == 2:
             limits.check_size(*np.shape(histories))
@@ -183,7 +188,7 @@ def _symbol(value: Any) -> str | None:
         text = value.strip()
         if text.casefold() in ("nan", "na"):
             return "."
-        if not re.fullmatch(r"-?[0-9]+\.[0-9]*|-[0-9]+", text):
+        if not re.fullmatch(r"-?[0-9]+\.[0-9]*|-[0-9]+|0+", text):
             return text or None
         value = float(text)
     if isinstance(value, Real | np.bool_) and float(value) >= 0 and float(value).is_integer():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -47,7 +48,7 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 def looks_like_date(text: str) -> bool:
-    return any(_day(text, order) is not None for order in _ORDERS)
+    return any(_day(_split_clock(text)[0], order) is not None for order in _ORDERS)
 
 
 def possible_days(texts: Sequence[str]) -> list[Int[np.ndarray, "text"]]:
@@ -193,13 +194,16 @@ def _by_format(texts: Sequence[str], date_format: str) -> Times:
         days = pd.to_numeric(series.str.replace(",", "."), errors="coerce")
         seconds = (days.where(days.between(61, 100_000)) * 86_400).round()
         return np.datetime64("1899-12-30") + pd.to_timedelta(seconds, "s").to_numpy("m8[s]")
-    try:
-        if "%" in date_format:
-            times = pd.to_datetime(series, format=date_format, errors="coerce")
-            return times.dt.tz_localize(None).to_numpy("datetime64[s]")
-    except (ValueError, re.error):
-        pass
+    fields = set(re.findall("%(.)", str(date_format)))
+    # With no year, or with %M (minutes) for %m, the missing part would be filled in unnoticed.
+    if fields & set("YyG") and ("d" not in fields or fields & set("mbB")):
+        with contextlib.suppress(ValueError, re.error):
+            times = pd.to_datetime(series, format=date_format, errors="coerce").dt.tz_localize(None)
+            if "y" in fields:
+                is_future = times.dt.year > datetime.date.today().year
+                times = times.mask(is_future, times - pd.DateOffset(years=100))
+            return times.to_numpy("datetime64[s]")
     raise DataError(
         f"date_format is {quoted(date_format)}; use 'dmy', 'mdy', 'ymd', 'excel' or a pattern "
-        "such as '%d/%m/%Y'."
+        "with a year, such as '%d/%m/%Y' (%m is the month)."
     )

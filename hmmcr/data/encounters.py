@@ -92,7 +92,7 @@ class Encounters:
         self.counts = row_data.check_counts(counts, len(self))
         self.individuals = row_data.check_individuals(individuals, len(self))
         self.varying = row_data.check_varying(varying, (len(self), self.num_occasions))
-        self.notes = tuple(notes)
+        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
         _check_distinct_names(self)
         for array in (self.events, self.counts, self.intervals, *self.varying.values()):
             array.setflags(write=False)
@@ -127,7 +127,7 @@ class Encounters:
         """A string a row. Commas separate the occasions if a code has several characters."""
         return coding.decode(self.events, self.codes)
 
-    def m_array(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+    def m_array(self, *, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Releases at each occasion, and when they were next caught; `by` names a group.
 
         With several codes, rows and columns are labelled by occasion and state. A robust design
@@ -156,7 +156,7 @@ class Encounters:
         events, codes = details.pop("events", self.events), details.pop("codes", self.codes)
         return Encounters.from_events(events, codes, **details)
 
-    def subset(self, rows: Any = None, **levels: Any) -> Encounters:
+    def subset(self, rows: Any = None, /, **levels: Any) -> Encounters:
         """Some rows: a mask, positions from 0, or groups as in ``subset(sex="female")``."""
         return self._take(row_data.chosen_rows(self.individuals, rows, levels))
 

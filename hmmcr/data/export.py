@@ -48,6 +48,17 @@ def to_csv(data: Encounters, path: Path, keep: Sequence[str] | None) -> None:
         varying={name: data.varying[name] for name in names if name in data.varying},
     )
     _write_whole(path, to_frame(kept).to_csv(index=False, na_rep="NA"))
+    left_out = {
+        "the intervals": (data.intervals != 1).any(),
+        "the primaries": data.secondary is not None,
+        "the pairing of live and dead": data.live_dead,
+        "the occasion covariates": bool(set(data.occasions) - {"time", "primary"}),
+    }
+    if parts := [part for part, is_present in left_out.items() if is_present]:
+        warn(
+            f"{path} has no place for {listed(parts)}; give that again when you read it, or write "
+            "an .inp file."
+        )
 
 
 def paths_for(data: Encounters | dict[Any, Encounters], out: str) -> dict[Path, Encounters]:

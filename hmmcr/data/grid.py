@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from hmmcr.data import limits
+from hmmcr.data import dates, limits
 from hmmcr.data.phrases import counted, listed, quoted
 from hmmcr.data.table import Table, name_key, spell
 from hmmcr.data.values import is_missing, is_number
@@ -23,14 +23,16 @@ Row = tuple[int, list[str]]
 
 _SAMPLE_ROWS = 200
 _CHUNK_CELLS = 100_000
-_TOTALS = ("total", "totals", "sum", "grandtotal")
+_TOTAL = re.compile(r"(?i)\W*(grand\W*)?(totals?(\b|_)|sum\W*$)")
 
 
 def split_text(text: str, name: str, separator: str | None) -> tuple[Iterator[Row], str]:
     """The rows of delimited text, and the separator that was used."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    if separator is not None and not re.fullmatch('[^"\n\r]', separator):
+    if separator is not None and not (
+        isinstance(separator, str) and re.fullmatch('[^"\n\r]', separator)
+    ):
         raise DataError(f"separator is {quoted(separator)}; give one character, such as ';'.")
     separator = separator or _guess_separator(text)
     return _rows(text, name, separator), separator
@@ -157,6 +159,9 @@ def _is_header(row: Sequence[str], below: list[Row]) -> bool:
     cells = [cell for cell in map(spell, row) if not is_missing(cell)]
     if cells and _is_like(spell(row[0]), [spell(others[0]) for _, others in below]):
         return False
+    under_first = below[0][1] if below else []
+    if any(map(_are_dates, row, under_first)):
+        return False
     numbers = [int(cell) for cell in cells if re.fullmatch("0|[1-9][0-9]{0,3}", cell)]
     if len(numbers) > 1 and all(a < b for a, b in itertools.pairwise(numbers)):
         # Occasions numbered 1, 2, 3, ... or by year, which the cells below do not repeat.
@@ -172,6 +177,10 @@ def _is_header(row: Sequence[str], below: list[Row]) -> bool:
         return False
     words = [cell for cell in cells if not is_number(cell)]
     return len(words) > 1 or any(len(word) > 1 for word in words)
+
+
+def _are_dates(*cells: str) -> bool:
+    return all(dates.looks_like_date(spell(cell)) for cell in cells)
 
 
 def _is_like(cell: str, below: list[str]) -> bool:
@@ -247,7 +256,7 @@ def _shared(cells: list[str]) -> np.ndarray:
 
 
 def _is_footer(cells: list[str]) -> bool:
-    return name_key(cells[0]) in _TOTALS or (len(cells) > 1 and _is_remark(cells))
+    return bool(_TOTAL.match(cells[0])) or (len(cells) > 1 and _is_remark(cells))
 
 
 def _is_remark(cells: Sequence[str]) -> bool:

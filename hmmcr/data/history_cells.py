@@ -11,7 +11,7 @@ import pandas as pd
 
 from hmmcr.data import coding, limits, values
 from hmmcr.data.phrases import counted, listed, quoted
-from hmmcr.data.table import Table
+from hmmcr.data.table import Spelled, Table, spell
 from hmmcr.errors import DataError
 
 if TYPE_CHECKING:
@@ -24,9 +24,11 @@ def from_strings(table: Table, name: str, num_occasions: int | None = None) -> C
     # Quotes, as in '0101 or ="0101", are how people keep a spreadsheet from doing so.
     texts = [text.lstrip("=").strip("'\"") for text in column.texts]
     is_numeric = pd.api.types.is_numeric_dtype(table.columns[name])
+    # NA and NAN are histories only where N and A are codes.
+    letters = {"."}.union(*(text for text in texts if not values.is_missing(text)))
     for text, original in zip(texts, column.texts, strict=True):
         is_rounded = is_numeric and len(text) > 15 and table.columns[name].dtype.kind == "f"
-        if not text or text.casefold() in ("n/a", "#n/a", "nan"):
+        if not text or (values.is_missing(text) and not set(text) <= letters):
             problem = "the history is missing; fill it in, or remove the row"
         elif (
             is_rounded
@@ -87,12 +89,14 @@ def _restore_zeros(
 def cell_code(text: str) -> str:
     """A cell's code, without the decimals that a spreadsheet may add to a whole number."""
     whole = re.fullmatch(r"([0-9]+)(?:[.,]0+|(?:[.,]0+)?[eE][-+]?0+)", text)
-    return whole[1] if whole else text
+    code = whole[1] if whole else text
+    return "0" if set(code) == {"0"} else code
 
 
 def from_columns(table: Table, names: list[str], blank: str | None, guessed: bool) -> Coded:
     """A column for each occasion. If the columns were `guessed`, odd cells are refused."""
     limits.check_size(len(table), len(names))
+    _check_not_totals(table, names)
     index = np.empty((len(table), len(names)), np.int32)
     position: dict[str, int] = {}
     for number, name in enumerate(names):
@@ -121,6 +125,20 @@ def from_columns(table: Table, names: list[str], blank: str | None, guessed: boo
         meaning = blank or _meaning_of_gaps(table, names, gaps[index], "0" in symbols)
         symbols = [meaning if gap else text for text, gap in zip(symbols, gaps, strict=True)]
     return _tidy(table, *coding.recode(index, symbols))
+
+
+def _check_not_totals(table: Table, names: list[str]) -> None:
+    """Refuse a last row that sums the rows above, whose numbers would pass for states."""
+    totals = [cell_code(spell(table.columns[name].iloc[-1])) for name in names]
+    if not all(map(str.isdecimal, totals)) or set(totals) <= {"0", "1"}:
+        return
+    for name, total in zip(names, totals, strict=True):
+        above = Spelled.of(table.columns[name].iloc[:-1])
+        codes = np.array([cell_code(text) for text in above.texts], object)
+        is_binary = all(code in ("0", "1") or values.is_missing(code) for code in codes)
+        if not is_binary or str(above.frequencies()[codes == "1"].sum()) != total:
+            return
+    raise DataError(f"{table.place(len(table) - 1)} holds the totals of the rows above; remove it.")
 
 
 def _yes_or_no(table: Table, symbols: list[str]) -> list[str]:

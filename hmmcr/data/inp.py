@@ -22,6 +22,7 @@ Statement = tuple[int, list[str]]
 """The line on which a statement starts, and its words."""
 
 _RECORDS = re.compile(r"(?:\s*+[\w.]++(?:\s++[-+\d.,eE]++)++\s*+;)++\s*")
+_COMMENT = re.compile(r"/\*[^*]*+\*/")
 _SETTING = re.compile(
     r"(proc|time intervals?|glabel|icovariates?|strata|mixtures?|nodes?)\b ?(.*)", re.IGNORECASE
 )
@@ -34,6 +35,7 @@ def is_inp(text: str, suffix: str) -> bool:
     lines = [line for line in text[:200_000].split("\n", 100)[:100] if line.strip()]
     if any("/*" in line for line in lines) and suffix == ".inp":
         return True
+    lines = [bare for line in lines if (bare := _COMMENT.sub(" ", line)).strip()]
     records = sum(bool(_RECORDS.fullmatch(line)) for line in lines)
     if suffix != ".inp":
         return records > len(lines) / 2
@@ -63,10 +65,8 @@ def from_inp(text: str, table: Table, request: wide.Request) -> Encounters:
 
 
 def _statements(text: str, table: Table) -> list[Statement]:
-    pieces, line = [], 1
     opening, *rest = text.split("/*")
-    pieces.append(opening)
-    line += opening.count("\n")
+    pieces, line = [opening], 1 + opening.count("\n")
     open_since = None
     for piece in rest:
         comment, closed, after = piece.partition("*/")
@@ -208,6 +208,12 @@ def _matrix_cells(block: list[Statement], table: Table) -> list[tuple[int, str, 
 
 
 def _fill_table(table: Table, records: list[Statement]) -> None:
+    for line, words in records:
+        if "," in words[0]:
+            raise DataError(
+                f"{table.name}, line {line}: {quoted(words[0])} has commas; separate the history "
+                "and its counts by spaces."
+            )
     widths = np.array([len(words) for _, words in records])
     usual = Counter(widths.tolist()).most_common(1)[0][0]
     if (widths != usual).any():

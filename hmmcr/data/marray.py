@@ -55,12 +55,11 @@ def _table(data: Encounters, rows: Any) -> pd.DataFrame:
     columns = pd.Index(["released", *later, "never"])
     if len(data.codes) > 2 and not data.live_dead:
         index = pd.MultiIndex.from_product([index, states], names=["release", "state"])
-        pairs = [(label, state) for label in later for state in states]
-        columns = pd.MultiIndex.from_tuples([("released", ""), *pairs, ("never", "")])
-        # In natural order the levels count as sorted, so pandas looks labels up without warning.
+        # Built from codes, the levels count as sorted, so pandas looks labels up without warning.
+        step, state = np.indices((len(later), len(states))).reshape(2, -1) + 1
         columns = pd.MultiIndex(
             [["released", *later, "never"], ["", *states]],
-            [pd.factorize(columns.codes[level])[0].tolist() for level in (0, 1)],
+            [[0, *step, len(later) + 1], [0, *state, 0]],
         )
     cells = np.column_stack([cells.sum(axis=1), cells])
     whole = (data.counts == data.counts.round()).all()

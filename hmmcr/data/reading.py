@@ -79,6 +79,11 @@ def read(
         isinstance(num_occasions, Integral) and num_occasions > 0
     ):
         raise DataError(f"num_occasions is {quoted(num_occasions)}; give a positive whole number.")
+    if isinstance(occasions, Integral):
+        raise DataError(
+            f"occasions is {occasions}; pass the number of occasions as num_occasions, or name the "
+            "history's columns."
+        )
     columns = None
     is_frame = isinstance(occasions, Mapping) or hasattr(occasions, "columns")
     if occasions is not None and not is_frame:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 RELEASED, LOST, RECOVERED = range(3)
 _EXPONENT = re.compile(r"[0-9][.,0-9]*[eE]\+[0-9]+")
+_UNMARKED = re.compile(r"un(marked|banded|ringed|tagged|known)|no[ _-]?(band|ring|tag|mark)|none")
 FATES = ("released", "lost", "recovered")
 # "Dead" is in no list: it may mean that the animal died in the trap, or was found dead later.
 _USUAL_FATES = {
@@ -49,6 +50,10 @@ def animals(table: Table, name: str) -> Spelled:
         other = folded.setdefault(text.casefold(), text)
         if values.is_missing(text):
             problem = "the animal's mark is missing; fill it in, or remove the row"
+        elif _UNMARKED.fullmatch(text.casefold()):
+            problem = (
+                f"{quoted(text)} is not one animal's mark; remove the rows of unmarked animals"
+            )
         elif (is_float and len(text) > 15) or _EXPONENT.fullmatch(text):
             problem = f"the mark {text} was rounded as a number; get the column again as text"
         elif other != text and table.match_case is None:
@@ -61,24 +66,39 @@ def animals(table: Table, name: str) -> Spelled:
         raise DataError(f"{table.place(column.first_row(text), name)}: {problem}.")
     if table.match_case is False:
         column = column.merged(values.one_case(table, name, column.texts, column.frequencies()))
-    marks = set(column.texts)
-    for text in column.texts:
-        if text[0] == "0" and text.lstrip("0") in marks:
-            table.alert(
-                f"{table.place(column.first_row(text), name)}: {quoted(text)} and "
-                f"{quoted(text.lstrip('0'))} were read as two animals; if they are one, restore "
-                "the leading zeros."
-            )
-            break
-    order = sorted(range(len(marks)), key=column.texts.__getitem__)
+    _warn_of_like_marks(table, name, column)
+    order = sorted(range(len(column.texts)), key=column.texts.__getitem__)
     order.sort(key=list(map(len, column.texts)).__getitem__)
     return Spelled(np.argsort(order)[column.index], [column.texts[at] for at in order])
+
+
+def _warn_of_like_marks(table: Table, name: str, column: Spelled) -> None:
+    """Point out two marks that differ only in leading zeros, spaces, hyphens or a final .0."""
+    unpadded: dict[str, str] = {}
+    for text in column.texts:
+        unpadded.setdefault(text.lstrip("0"), text)
+    for text in column.texts:
+        # In a colour code, a hyphen is a leg with no ring.
+        joined = text.replace(" ", "").replace("-", "") if text[-1].isdigit() else text
+        joined = joined.removesuffix(".0")
+        for other in (unpadded[text.lstrip("0")], unpadded.get(joined.lstrip("0"), text)):
+            if other != text:
+                longer, shorter = sorted([text, other], key=len, reverse=True)
+                table.alert(
+                    f"{table.place(column.first_row(longer), name)}: {quoted(longer)} and "
+                    f"{quoted(shorter)} were read as two animals; if they are one, spell "
+                    "them alike."
+                )
+                return
 
 
 def joined_date(table: Table, names: list[str]) -> str:
     """Add a column of dates made from those of year, month and day, and return its name."""
     if len(names) != 3:
         raise DataError(f"date names {len(names)} columns; give one, or year, month and day.")
+    units = ["year", "month", "day"]
+    if set(map(name_key, names)) == set(units):
+        names = sorted(names, key=lambda name: units.index(name_key(name)))
     parts = [table.spelled(name) for name in names]
     year, month, day = (pd.Series(np.array(part.texts, object)[part.index]) for part in parts)
     table.columns[name := "-".join(names)] = year + "-" + month + "-" + day
@@ -123,6 +143,12 @@ def observations(
         known = np.array([bool(text) for text in column.texts])[column.index]
         index = np.where((index == 0) & known, column.index + len(symbols), index)
         symbols += [{"TRUE": "1", "FALSE": "0"}.get(text, cell_code(text)) for text in column.texts]
+        is_zero = (np.array(symbols) == "0")[index] & (fate != RECOVERED)
+        if name == state and is_zero.any():
+            table.alert(
+                f"{table.place(int(np.argmax(is_zero)), name)}: the state 0 was read as not seen; "
+                "give that state another code, or to confirm, name the column in event."
+            )
     if (unknown := (index == 0) & (fate != RECOVERED)).any():
         raise DataError(
             f"{table.place(int(np.argmax(unknown)), names[-1])}: the value is missing; fill it in, "
@@ -144,7 +170,9 @@ def fates(table: Table, name: str | None, meanings: Mapping[Any, str] | None) ->
                 "use that column, or fate=False."
             )
         return np.full(len(table), RELEASED)
-    if not isinstance(meanings, Mapping | None) or not set((meanings or {}).values()) <= set(FATES):
+    if not isinstance(meanings, Mapping | None) or any(
+        meaning not in FATES for meaning in (meanings or {}).values()
+    ):
         raise DataError(
             f"fates is {quoted(meanings)}; give a dict from the column's values to 'released', "
             "'lost' or 'recovered'."

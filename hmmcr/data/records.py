@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -133,11 +134,11 @@ def read_records(
 
     if sessions is not None and not dated and period is None:
         moment, plan.period, plan.primary = numbered_within(moment, sessions)
+        _report_order(table, str(primary), sessions, plan.primary.labels)
         instant, sessions = moment, None
-        table.notes.append(f"The primaries are in the order {listed(plan.primary.labels)}.")
 
     fixed = named_covariates(table, groups, covariates)
-    changing = named_covariates(table, None, varying)
+    changing = named_covariates(table, None, varying, "varying")
     said = [*date_columns, date_column, animal_column, state, event, fate, *fixed, *changing]
     said += [*as_list(split), primary if isinstance(primary, str) else None]
     unused = set(all_names) - set(table.matching(str(name) for name in said if name))
@@ -182,6 +183,22 @@ def _moments(
     return instants // 86_400, instants, True, period
 
 
+def _report_order(table: Table, name: str, sessions: pd.Categorical, order: list[Any]) -> None:
+    """Words such as spring and autumn sort by the alphabet, which need not be time's order."""
+    message = f"The primaries are in the order {listed(order)}"
+    are_words = all(re.match(r"[^\W\d]{3}", str(label)) for label in order)
+    stems = {re.sub("[0-9]", "", str(label)) for label in order}
+    if (
+        are_words
+        and len(stems) > 1
+        and order == sorted(order, key=str)
+        and order != sessions.unique().tolist()
+    ):
+        table.alert(f"{message}; if that is wrong, number them in the column {quoted(name)}.")
+    else:
+        table.notes.append(f"{message}.")
+
+
 def _complete_factor(table: Table, name: str, levels: list[Any] | None = None) -> pd.Categorical:
     factor = pd.Categorical(values.factor(table, name, levels))
     if (factor.codes < 0).any():
@@ -207,7 +224,7 @@ def _split(
             if name_key(str(name)) == "year" and all(str(x).isdigit() for x in levels.categories):
                 levels = levels.rename_categories(int)
             keys.append(levels)
-    parts = pd.Series(rows).groupby([key[rows] for key in keys], observed=True)
+    parts = pd.Series(rows).groupby([pd.Series(key[rows]) for key in keys], observed=True)
     result = {}
     for labels, part in parts:
         label = tuple(item.item() if isinstance(item, np.generic) else item for item in labels)
@@ -217,4 +234,6 @@ def _split(
         result[label if len(label) > 1 else label[0]] = merge(
             captures, part.to_numpy(), plan, timing
         )
+    if not result:
+        raise DataError("No record falls in any occasion; check period, season, start and end.")
     return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,8 @@ class Plan:
             if season is not None or isinstance(unit, str) or period in ("day", "week", "month"):
                 raise DataError(
                     "The records have numbers or labels for dates, and each is an occasion; leave "
-                    "period, season and unit out, or pass date_format."
+                    "period, season and unit out, or name the column of dates (or those of year, "
+                    "month and day) in date."
                 )
             period = None if period == "year" else period
         elif period is None and season is not None and primary is None and gap is None:
@@ -62,7 +64,8 @@ class Plan:
                 "The records have dates, but nothing says what an occasion is; pass period as "
                 "'day', 'week', 'month', 'year' or a list of days."
             )
-        if gap is not None and not (primary is None and isinstance(gap, int | float) and gap > 0):
+        is_positive = isinstance(gap, Real) and float(gap) > 0
+        if gap is not None and not (primary is None and is_positive):
             raise DataError(
                 f"gap is {quoted(gap)}; give a positive number of days, and no primary."
             )

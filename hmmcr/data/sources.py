@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,12 @@ class Source:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise DataError(f"decimal is {quoted(self.decimal)}; use '.' or ','.")
+        is_line = isinstance(self.header, Integral) and self.header > 0
+        if not (is_line or self.header is None or self.header is False):
+            raise DataError(
+                f"header is {quoted(self.header)}; give its line, counted from 1, or False if "
+                "there is none."
+            )
         self.name, self.content, self.text = "The data frame", b"", None
         if isinstance(self.given, str | os.PathLike):
             self.name = " ".join(os.fspath(self.given).splitlines())[-300:]

@@ -36,6 +36,7 @@ class Table:
     line_word: str = "line"
     is_text: bool = True
     """Whether every cell is text still to be interpreted. A frame's types are trusted."""
+    is_workbook: bool = False
     has_header: bool = True
     separator: str | None = None
     decimal: str | None = None
@@ -59,7 +60,8 @@ class Table:
         names = list(self.columns)
         if str(wanted) in self.columns:
             return str(wanted)
-        if isinstance(wanted, Integral) and 1 <= int(wanted) <= len(names):
+        is_position = isinstance(wanted, Integral) and not isinstance(wanted, bool)
+        if is_position and 1 <= int(wanted) <= len(names):
             return names[int(wanted) - 1]
         if len(matches := self.matching([str(wanted)])) == 1:
             return matches[0]
@@ -73,8 +75,8 @@ class Table:
         found, names = [], list(self.columns)
         for item in as_list(wanted):
             if isinstance(item, str) and item not in self.columns and item.count(":") == 1:
-                ends = [names.index(self.find(end, argument)) for end in item.split(":")]
-                found += names[min(ends) : max(ends) + 1]
+                first, last = (names.index(self.find(end, argument)) for end in item.split(":"))
+                found += names[first : last + 1] or names[last : first + 1][::-1]
             else:
                 found.append(self.find(item, argument))
         if twice := [name for name in set(found) if found.count(name) > 1]:

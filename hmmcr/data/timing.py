@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.data.phrases import counted, listed, quoted
+from hmmcr.data.table import spell
 from hmmcr.errors import DataError
 
 if TYPE_CHECKING:
@@ -113,6 +114,22 @@ def check_occasions(
             "holds labels, so make them distinct or give the column another name."
         )
     return frame
+
+
+def check_same_order(given: dict[str, pd.Series], labels: list[Any]) -> None:
+    """Refuse occasion covariates whose own years or dates show that their rows are out of step."""
+    if labels == list(range(1, len(labels) + 1)):
+        return
+    position = {spell(label): at for at, label in enumerate(labels)}
+    for name, column in given.items():
+        texts = list(map(spell, column))
+        is_label = name == "time" or sorted(texts) == sorted(position)
+        for at, text in enumerate(texts if is_label else ()):
+            if position.get(text, at) != at:
+                raise DataError(
+                    f"occasions has {name} {text} in row {at + 1}, but that is occasion "
+                    f"{position[text] + 1}; give its rows in the order {listed(labels, 6)}."
+                )
 
 
 def named_columns(table: Any, argument: str) -> dict[str, pd.Series]:

@@ -103,7 +103,9 @@ def _decimal_mark(table: Table, name: str, column: Spelled, known: list[str]) ->
         return min(fits, default="." if "." in example else ",")
     # Every marked value reads like 1.234, which may be a little over one, or over a thousand.
     others = [_marks_that_fit(table.spelled(other).texts) for other in table.columns]
-    if len(settled := {min(marks) for marks in others if len(marks) == 1}) == 1:
+    settled = {min(marks) for marks in others if len(marks) == 1}
+    # A workbook's own numbers are spelled with a point, whatever its cells of text use.
+    if len(settled) == 1 and not (table.is_workbook and settled == {","} and "." in example):
         return settled.pop()
     has_whole = any(text.lstrip("-").isdigit() for text in known)
     if "." in example and not settled and not (table.separator == ";" and has_whole):

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hmmcr.data import count_columns, history_cells, values, wide_layout
+from hmmcr.data import (
+    column_names,
+    count_columns,
+    history_cells,
+    values,
+    varying_columns,
+    wide_layout,
+)
 from hmmcr.data.encounters import Encounters
 from hmmcr.data.phrases import counted, listed, quoted
 from hmmcr.data.table import Table, as_list
-from hmmcr.data.timing import named_columns
+from hmmcr.data.timing import check_same_order, named_columns
 from hmmcr.errors import DataError
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
 
     from hmmcr.data.coding import Coded
 
@@ -42,15 +50,19 @@ class Request:
     """Those of `occasions`, `intervals`, `secondary` and `live_dead` that were given."""
 
     @property
+    def columns_an_occasion(self) -> int:
+        return 2 if self.timing.get("live_dead") else 1
+
+    @property
     def num_columns(self) -> int | None:
-        pair = 2 if self.timing.get("live_dead") else 1
-        return None if self.num_occasions is None else self.num_occasions * pair
+        return None if self.num_occasions is None else self.num_occasions * self.columns_an_occasion
 
 
 def from_table(table: Table, request: Request) -> Encounters:
     counts = _chosen(table, request.counts, "counts", COUNT_NAMES)
     lost = _chosen(table, request.lost, "lost", LOSS_NAMES)
-    names, (events, codes) = _histories(table, request, [*counts, *lost])
+    changing = varying_columns.columns_of(table, request.varying) if table.has_header else []
+    names, (events, codes) = _histories(table, request, [*counts, *lost, *changing])
     rest = [name for name in table.columns if name not in {*names, *counts, *lost}]
     if not table.has_header and len(names) == 1 and request.counts is None:
         if list(table.columns)[:1] == names and rest:
@@ -68,6 +80,7 @@ def from_table(table: Table, request: Request) -> Encounters:
         numbers = np.where(_flags(table, name)[:, None], -np.abs(numbers), numbers)
     if counts and request.counts is None:
         table.notes.append(f"Read the column {quoted(counts[0])} as the number of animals.")
+        _warn_of_doubtful_counts(table, counts[0], np.abs(numbers[:, 0]), events)
     if lost and request.lost is None:
         table.notes.append(f"Read the column {quoted(lost[0])} as losses on capture.")
     if request.counts is None and not counts:
@@ -76,14 +89,20 @@ def from_table(table: Table, request: Request) -> Encounters:
     if len(counts) > 1:
         labels, groups = _count_labels(counts, groups), None
 
-    num_occasions = events.shape[1] // (2 if request.timing.get("live_dead") else 1)
-    varying, used = _varying(table, request.varying, num_occasions)
-    columns = _individuals(table, [name for name in rest if name not in used], groups, request)
     timing = dict(request.timing)
-    if len(names) == num_occasions:
+    num_occasions = events.shape[1] // request.columns_an_occasion
+    is_spread = len(names) == num_occasions
+    numbering = column_names.single_numbers(names) if is_spread and table.has_header else None
+    varying, used = _varying(table, request, num_occasions, numbering)
+    rest = [name for name in rest if name not in used]
+    columns = _individuals(table, rest, groups, request)
+    if not counts:
+        _warn_of_repeated_marks(table, [name for name in rest if name not in as_list(groups)])
+    if is_spread:
         spaced = "intervals" in timing or "secondary" in timing
-        times = wide_layout.time_labels(table, names, spaced)
+        times = column_names.time_labels(table, names, spaced)
         given = named_columns(timing.get("occasions"), "occasions")
+        check_same_order(given, times or [])
         if times is not None and "time" not in {*given, *columns, *varying}:
             timing["occasions"] = {"time": times, **given}
     return _assemble(table, (events, codes), numbers, labels, columns, varying, timing)
@@ -101,8 +120,7 @@ def from_numbers(table: Table, coded: Coded, names: list[str], request: Request)
         values.check_complete(table, name, column)
     table.columns = dict(zip(covariates, map(pd.Series, numbers.T[len(labels) :]), strict=True))
     table.is_text = False
-    num_occasions = coded[0].shape[1] // (2 if request.timing.get("live_dead") else 1)
-    varying, used = _varying(table, request.varying, num_occasions)
+    varying, used = _varying(table, request, coded[0].shape[1] // request.columns_an_occasion, None)
     kept = {name: column for name, column in table.columns.items() if name not in used}
     return _assemble(table, coded, numbers[:, : len(labels)], labels, kept, varying, request.timing)
 
@@ -192,6 +210,36 @@ def _warn_of_possible_counts(table: Table, names: list[str]) -> None:
             )
 
 
+def _warn_of_doubtful_counts(
+    table: Table, name: str, counts: Float[np.ndarray, "row"], events: Int[np.ndarray, "row column"]
+) -> None:
+    """A column called count may count captures, and one called frequency may be a radio's."""
+    are_captures = len(table) > 2 and (counts == (events > 0).sum(axis=1)).all()
+    if counts.max() > 1 and (are_captures or table.matching(values.ANIMAL_NAMES)):
+        doubt = "it equals each row's captures" if are_captures else "each row has one mark"
+        table.alert(
+            f"{table.name}: the column {quoted(name)} was read as the number of animals, although "
+            f"{doubt}; pass counts={name!r} to confirm, or counts=False."
+        )
+
+
+def _warn_of_repeated_marks(table: Table, names: list[str]) -> None:
+    found = [name for name in table.matching(values.ANIMAL_NAMES) if name in names]
+    if len(found) != 1:
+        return
+    marks = table.spelled(found[0])
+    # A column with few values holds kinds of tag, not marks.
+    for at in np.flatnonzero(marks.frequencies() > 1) if 2 * len(marks.texts) > len(table) else ():
+        if not values.is_missing(marks.texts[at]):
+            first, second = np.flatnonzero(marks.index == at)[:2]
+            table.alert(
+                f"{table.place(second, found[0])}: {quoted(marks.texts[at])} is also on "
+                f"{table.line_word} {table.lines[first]}, and was read as two animals; if it is "
+                "one, merge the rows."
+            )
+            return
+
+
 def _count_labels(counts: list[str], groups: Any) -> pd.DataFrame:
     factors = count_columns.named_levels(counts if groups is None else groups)
     if len(counts) not in (widths := count_columns.possible_widths(factors)):
@@ -203,18 +251,14 @@ def _count_labels(counts: list[str], groups: Any) -> pd.DataFrame:
 
 
 def _varying(
-    table: Table, wanted: Any, num_occasions: int
+    table: Table, request: Request, num_occasions: int, numbering: list[int] | None
 ) -> tuple[dict[str, np.ndarray], set[str]]:
     """Time-varying covariates, and the columns that they came from."""
-    if isinstance(wanted, Mapping):
-        sets = {str(stem): table.find_all(names, "varying") for stem, names in wanted.items()}
-    else:
-        stems = map(str, as_list(wanted))
-        sets = {stem: wide_layout.numbered_columns(table, stem, num_occasions) for stem in stems}
-    arrays = {
-        stem: wide_layout.varying_array(table, names, num_occasions) for stem, names in sets.items()
-    }
-    return arrays, {name for names in sets.values() for name in names}
+    if request.varying is None:
+        return {}, set()
+    times: Any = named_columns(request.timing.get("occasions"), "occasions").get("time", [])
+    arrays = varying_columns.arrays(table, request.varying, num_occasions, numbering or list(times))
+    return arrays, set(varying_columns.columns_of(table, request.varying))
 
 
 def _individuals(
@@ -233,11 +277,18 @@ def _individuals(
     return everything | columns
 
 
-def named_covariates(table: Table, groups: Any, covariates: Any) -> dict[str, pd.Series]:
+def named_covariates(
+    table: Table, groups: Any, covariates: Any, argument: str = "covariates"
+) -> dict[str, pd.Series]:
     """The factors and covariates that the caller named, under the caller's own spelling."""
+    if isinstance(groups, Integral):
+        raise DataError(
+            f"groups is {groups}, but {table.name} has named columns; name its factors in groups, "
+            "or a column for each group in counts."
+        )
     columns = {}
     for name in as_list(covariates):
-        found = table.find_all(name, "covariates")
+        found = table.find_all(name, argument)
         for column in found:
             spelling = name if len(found) == 1 and isinstance(name, str) else column
             columns[spelling] = values.covariate(table, column)

@@ -1,15 +1,12 @@
-"""Working out which columns of a wide table hold the histories, and what their names say."""
+"""Working out which columns of a wide table hold the histories."""
 
 from __future__ import annotations
 
-import itertools
 import re
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from hmmcr.data import dates, values
+from hmmcr.data import column_names, values
 from hmmcr.data.history_cells import cell_code
 from hmmcr.data.phrases import listed, quoted
 from hmmcr.data.table import Table, name_key
@@ -34,7 +31,7 @@ def history_columns(table: Table, taken: list[str]) -> list[str]:
         return _without_header(table, names)
     families: dict[str, list[str]] = {}
     for name in names:
-        families.setdefault(_family(name), []).append(name)
+        families.setdefault(column_names.family(name), []).append(name)
     runs = [run for run in families.values() if len(run) > 1 and _holds_codes(table, run)]
     if len(runs) > 1:
         runs = [run for run in runs if _has_absences(table, run)] or runs
@@ -46,7 +43,7 @@ def history_columns(table: Table, taken: list[str]) -> list[str]:
         )
     if runs:
         _check_run(table, runs[0], names)
-        return _in_time_order(table, runs[0])
+        return column_names.in_time_order(table, runs[0])
     if len(strings := [name for name in names if _holds_strings(table, name)]) == 1:
         return strings
     remedy = "name them in occasions, or name a column of whole histories in history"
@@ -56,12 +53,6 @@ def history_columns(table: Table, taken: list[str]) -> list[str]:
         f"{table.name}: cannot tell which of the columns ({listed(table.columns)}) hold the "
         f"histories; {remedy}."
     )
-
-
-def _family(name: str) -> str:
-    """What names such as y1, y2 or 'Jan 2020', 'Feb 2020' have in common."""
-    parts = re.findall(r"[0-9]+|[^\W\d_]+", name.casefold())
-    return " ".join("#" if part.isdigit() or part in dates.MONTHS else part for part in parts)
 
 
 def _is_code(text: str) -> bool:
@@ -100,47 +91,28 @@ def _holds_strings(table: Table, name: str) -> bool:
     return letters == {"0", "1"} and len(texts[0]) > 2
 
 
-def _in_time_order(table: Table, run: list[str]) -> list[str]:
-    """The columns sorted by their numbers or dates, where those leave no doubt of the order."""
-    numbers = [[int(part) for part in re.findall("[0-9]{1,9}", name)] for name in run]
-    if readings := dates.possible_days(run):
-        keys = min(readings, key=lambda days: (np.diff(days) <= 0).sum())
-        is_certain = len(readings) == 1
-    elif all(len(parts) == 1 for parts in numbers) and not _named_by_month(run):
-        keys = np.ravel(numbers)
-        steps = np.diff(keys)
-        # Two-digit years start again with a century; weeks and months, with a year.
-        if keys.max() < 100 and (steps < 0).sum() == 1 and steps.min() < -80:
-            return run
-        is_certain = keys.min() > 1000 or not ((steps < 0).sum() == 1 and keys[-1] < keys[0])
-    else:
-        return run
-    if (np.diff(keys) > 0).all():
-        return run
-    if is_certain and len(set(keys)) == len(keys):
-        table.notes.append("Sorted the history's columns by the numbers in their names.")
-        return [run[at] for at in np.argsort(keys)]
-    at = int(np.argmin(np.diff(keys) > 0))
-    raise DataError(
-        f"{table.name}: the column {quoted(run[at + 1])} comes after {quoted(run[at])}; list the "
-        "history's columns in order of time in occasions."
-    )
-
-
 def _check_run(table: Table, run: list[str], names: list[str]) -> None:
-    """Refuse a run of columns that has one of its kind, differently named, among them."""
+    """Refuse a run of columns that has one of its kind, differently named, among or beside them."""
     start, stop = names.index(run[0]), names.index(run[-1])
     between = [name for name in names[start:stop] if name not in run]
-    for name in between if len(between) < len(run) - 1 else ():
+    suspects = dict.fromkeys(between if len(between) < len(run) - 1 else (), "among")
+    for at, end, step in [(start - 1, run[0], -1), (stop + 1, run[-1], 1)]:
+        if 0 <= at < len(names) and _continues(table, names[at], end, step):
+            suspects[names[at]] = "beside"
+    for name, where in suspects.items():
         if _holds_codes(table, [name]) and _has_absences(table, [name]):
             raise DataError(
-                f"{table.name}: the column {quoted(name)} lies among the history's columns but is "
-                "named differently; list the history's columns in occasions."
+                f"{table.name}: the column {quoted(name)} lies {where} the history's columns but "
+                "is named differently; list the history's columns in occasions."
             )
 
 
-def _named_by_month(names: list[str]) -> bool:
-    return any(word in dates.MONTHS for word in re.findall(r"[^\W\d_]+", names[0].casefold()))
+def _continues(table: Table, name: str, end: str, step: int) -> bool:
+    """Whether a column beside a run has no name, the run's name alone, or the next number."""
+    numbers = column_names.single_numbers([end, name])
+    is_unnamed = name == f"V{list(table.columns).index(name) + 1}"
+    is_stem = step < 0 and f"{column_names.family(name)} #" == column_names.family(end)
+    return is_unnamed or is_stem or (numbers is not None and numbers[1] == numbers[0] + step)
 
 
 def _without_header(table: Table, names: list[str]) -> list[str]:
@@ -196,75 +168,3 @@ def counts_rows(table: Table, name: str) -> bool:
     """Whether a column is just the row numbers that R and pandas write by default."""
     texts = table.spelled(name).texts
     return any(texts == [str(start + row) for row in range(len(table))] for start in (0, 1))
-
-
-def time_labels(table: Table, names: list[str], spaced: bool) -> list[Any] | None:
-    """Labels from the columns' names. `spaced` says that the caller gave the intervals."""
-    found = [re.findall("[0-9]{1,9}", name) for name in names]
-    if not table.has_header or len(names) < 2:
-        return None
-    if not all(len(parts) == 1 for parts in found) or _named_by_month(names):
-        if not spaced:
-            _remark_on_spacing(table, names, found)
-        return list(names)
-    labels = [int(parts[0]) for parts in found]
-    if len(set(labels)) < len(labels):
-        return list(names)
-    if labels in (list(range(1, len(names) + 1)), list(range(len(names)))):
-        return None
-    steps = np.diff(labels) % (100 if max(labels) < 100 else 10**10)
-    if not spaced and (steps != 1).any():
-        table.alert(
-            f"{table.name}: the columns are numbered {listed(labels)}, but the intervals were all "
-            f"taken as 1; pass intervals, such as [{listed(steps)}]."
-        )
-    return labels
-
-
-def _remark_on_spacing(table: Table, names: list[str], found: list[list[str]]) -> None:
-    if all(len(parts) == 2 for parts in found) and found[0][1].lstrip("0") == "1":
-        sizes = [len(list(run)) for _, run in itertools.groupby(parts[0] for parts in found)]
-        if 1 < len(sizes) < len(names):
-            table.notes.append(
-                "The columns' names suggest a robust design; if it is one, pass "
-                f"secondary=[{listed(sizes, 40)}]."
-            )
-    elif readings := dates.possible_days(names):
-        gaps = min((np.diff(days) for days in readings), key=np.ptp)
-        if np.ptp(gaps) > 0.15 * gaps.max():
-            table.alert(
-                f"{table.name}: the columns' dates are unevenly spaced, but the intervals were all "
-                "taken as 1; pass intervals."
-            )
-
-
-def numbered_columns(table: Table, stem: str, num_occasions: int) -> list[str]:
-    """The columns z1, z2, ... of a time-varying covariate z, in the table's order."""
-    pattern = re.escape(name_key(stem)) + "[0-9]+"
-    names = [name for name in table.columns if re.fullmatch(pattern, name_key(name))]
-    if len(names) not in (num_occasions, num_occasions - 1):
-        raise DataError(
-            f"{table.name} has {len(names)} numbered columns for the varying covariate "
-            f"{quoted(stem)}; give {num_occasions}, or name them as in {{{stem!r}: [...]}}."
-        )
-    return sorted(names, key=lambda name: int(re.findall("[0-9]+", name)[-1]))
-
-
-def varying_array(table: Table, names: list[str], num_occasions: int) -> np.ndarray:
-    """Columns side by side; one for each interval leaves the last occasion missing."""
-    if len(names) not in (num_occasions, num_occasions - 1):
-        raise DataError(
-            f"varying names {len(names)} columns ({listed(names)}); give {num_occasions}, one an "
-            "occasion."
-        )
-    columns = [values.covariate(table, name) for name in names]
-    if all(map(pd.api.types.is_numeric_dtype, columns)):
-        cells: np.ndarray = np.full((len(table), num_occasions), np.nan)
-        for number, column in enumerate(columns):
-            cells[:, number] = column.to_numpy(float, na_value=np.nan)
-        return cells
-    cells = np.full((len(table), num_occasions), None, object)
-    for number, name in enumerate(names):
-        labels = values.label_texts(table, name)
-        cells[:, number] = np.array([text or None for text in labels.texts], object)[labels.index]
-    return cells

@@ -27,7 +27,8 @@ def sheet_rows(
             # They concern styles and validation rules, which do not change the values.
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            rows = list(_rows(_choose(book.worksheets, table, sheet, expected)))
+            chosen = _choose(book.worksheets, table, sheet, expected)
+            rows = list(_rows(chosen, table.decimal or "."))
     except DataError:
         raise
     except Exception as error:  # openpyxl has no error class of its own for a damaged file
@@ -35,6 +36,7 @@ def sheet_rows(
             f"{table.name} is not a whole Excel workbook ({plain(error)}); save it again as .xlsx "
             "or .csv."
         ) from None
+    table.is_workbook = True
     width = max((len(cells) for _, cells in rows), default=0)
     return ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
 
@@ -65,11 +67,11 @@ def _choose(
     return chosen[0]
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, decimal: str = ".") -> Iterator[Row]:
     # The size that a workbook declares is often wrong, and would cut rows off.
     sheet.reset_dimensions()
     for line, row in enumerate(sheet.iter_rows(), 1):
-        cells = [_shown(cell) for cell in row]
+        cells = [_shown(cell, decimal) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -77,12 +79,13 @@ def _rows(sheet: Any) -> Iterator[Row]:
             yield line, cells
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: Any, decimal: str) -> str:
     text = spell(cell.value)
-    if type(cell.value) in (int, float):
-        if text.isdigit() and re.fullmatch("0+", cell.number_format or ""):
-            return text.zfill(len(cell.number_format))
-        # A fourth decimal shows that the point in a stored 1.234 does not separate thousands.
-        if re.fullmatch(r"-?[0-9]{1,3}\.[0-9]{3}", text):
-            return text + "0"
-    return text
+    if type(cell.value) not in (int, float):
+        return text
+    # Excel keeps 15 digits. The exponent shows that a longer mark or history has lost the rest.
+    if 1e15 <= abs(cell.value) < 1e300:
+        text = f"{cell.value:.14e}"
+    elif text.isdigit() and re.fullmatch("0+", cell.number_format or ""):
+        text = text.zfill(len(cell.number_format))
+    return text.replace(".", decimal)

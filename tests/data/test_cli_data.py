@@ -2,7 +2,7 @@ import click
 import pytest
 from click.testing import CliRunner
 
-from hmmcr import DataError, read
+from hmmcr import DataError, HmmcrWarning, read
 from hmmcr.cli_data import convert, data_options, describe
 
 RECORDS = """ring;day;site;sex;fate
@@ -53,6 +53,23 @@ def test_options_for_a_table(saved):
     assert (data.histories, data.num_animals, data.secondary) == (["101"], 1, (2, 1))
     assert data.occasions["effort"].tolist() == [3, 3, 4]
     assert data.individuals["plot"].tolist() == ["2"]
+
+
+def test_the_occasion_file_shares_the_decimal_mark(saved):
+    effort = saved("day;effort\na;1,250\nb;2,500\n", "effort.csv")
+    data = data_from(saved("ch\n01\n"), f"--occasion-file {effort} --decimal ,")
+    assert data.occasions["effort"].tolist() == [1.25, 2.5]
+
+
+@pytest.mark.parametrize("level", ["adult=True", "plot=2", "mass=3", "id=07"])
+def test_only_takes_a_column_of_any_type(saved, level):
+    path = saved("ch,adult,plot,mass,id\n01,TRUE,2,3,07\n11,FALSE,1,3.5,7\n")
+    assert data_from(path, f"--only {level}").histories == ["01"]
+
+
+def test_convert_says_what_a_table_cannot_hold(saved, tmp_path):
+    with pytest.warns(HmmcrWarning, match="no place for the intervals, the primaries"):
+        run(convert, saved("101 1;", "a.inp"), f"--intervals 0,2 --out {tmp_path / 'a.csv'}")
 
 
 def test_options_for_records(saved):

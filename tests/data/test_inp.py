@@ -20,6 +20,7 @@ PLAIN = "1101 1 0;\n0A.B 2 -3;\n0000 0 0;\n"
         PLAIN.replace(" ", "\t").replace(";", " ;\t\n").strip(),
         PLAIN.replace(";", ""),
         PLAIN + "\x1a",
+        PLAIN.replace(";", "; /* seen */"),
         "/* two; lines\n 1111 1 1; */\n/*a*/1101 1 0; /* b; */\n0A.B /* c */ 2\n -3;0000 0 0;",
         "/* a /* inside */\n" + PLAIN,
     ],
@@ -144,6 +145,7 @@ def test_recovery_matrices(saved):
         ("recovery matrix group=1;\n1 2;\n3;\n2 9;", "line 2: row 1 of the matrix has more"),
         ("recovery matrix group=1;\n1 2;\n3 4;\n9 9;", "line 3: row 2"),
         ("recovery matrix group=1;\n1 2;\n3 4;", "end it with the number marked"),
+        ("101,1,0;\n011,0,1;", "line 1: '101,1,0' has commas"),
         ("known fate group=1;\n10 2;", "known-fate"),
     ],
 )

@@ -73,7 +73,7 @@ NESTED = sheet(
     [
         ({"primary": "month", "unit": "day"}, ["2020-05", "2020-06"]),
         ({"primary": "trip"}, ["x", "y"]),
-        ({"gap": 7}, [1, 2]),
+        ({"gap": np.int64(7)}, [1, 2]),
         (
             {"primary": [("2020-05-01", "2020-05-03"), ("2020-06-05", "2020-06-06")]},
             ["2020-05-01", "2020-06-05"],
@@ -240,6 +240,15 @@ def test_day_and_month_are_never_guessed(refusal):
         (["a 2024-01-01", "a NA"], {}, "row 2, column 'date': the date is missing"),
         (["a 43587"], {}, "date_format='excel'"),
         (["NA 2024-01-01"], {}, "mark is missing"),
+        (["Unbanded 2024-01-01"], {}, "not one animal's mark"),
+        (["a 01/12/2024"], {"date_format": "%d/%M/%Y"}, "%m is the month"),
+        (["a 01/12"], {"date_format": "%d/%m"}, "with a year"),
+        (["a 2024-01-01"], {"fate": "band", "fates": {"a": ["lost"]}}, "give a dict"),
+        (
+            ["a 2023-01-01", "a 2024-01-01"],
+            {"period": "year", "occasions": {"year": [2024, 2023]}},
+            "in the order 2023, 2024",
+        ),
         (["9.85121E+14 2024-01-01"], {}, "rounded as a number"),
         (["rb 2024-01-01", "RB 2024-01-02"], {}, "pass match_case"),
         (["a 1924-01-01", "a 2024-01-01"], {}, "mistyped date"),
@@ -260,6 +269,46 @@ def test_faults_name_the_place(refusal, rows, options, words):
 def test_dates_that_a_spreadsheet_half_converted_are_pointed_out():
     with pytest.warns(HmmcrWarning, match="row 1, column 'date': 2019-02-05 is among"):
         read_records(sheet("a 2019-02-05", "a 25/05/2019"), period="month")
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "words"),
+    [
+        (["07 1 A", "007 2 A"], {}, "row 2, column 'band': '007' and '07'"),
+        (["7.0 1 A", "7 2 A"], {}, "'7.0' and '7'"),
+        (["a 1 spring", "a 1 autumn"], {"primary": "x"}, "order autumn, spring; if that is wrong"),
+        (["12-345 1 A", "12345 2 A"], {}, "'12-345' and '12345'"),
+        (["a 1 1", "a 2 0"], {"state": "x"}, "row 2, column 'x': the state 0 was read as not seen"),
+        (["a 98 A", "a 99 A", "a 00 A"], {}, "row 1: 97 occasions with no records .* row 3"),
+        (
+            ["a 1 alive", "a 5 lost"],
+            {"fate": "x", "end": 3, "outside": "drop"},
+            "row 2: the loss of animal 'a' is in no occasion",
+        ),
+    ],
+)
+def test_likely_slips_are_pointed_out(rows, options, words):
+    with pytest.warns(HmmcrWarning, match=words):
+        read_records(sheet(*rows, columns="band date x"), **options)
+
+
+def test_the_first_record_is_not_taken_for_a_header(saved):
+    path = saved("red,2020-05-01\nblue,2020-05-02\nred,2020-05-03\n")
+    assert read_records(path, animal=1, date=2, period="day").histories == ["101", "010"]
+
+
+def test_two_digit_years():
+    records = sheet("a 13 5 19", "a 14 5 20", columns="band day month year")
+    data = read_records(records, date=["day", "month", "year"], period="year")
+    assert data.occasions["time"].tolist() == [2019, 2020]
+    data = read_records(sheet("a 1/12/68", "a 1/5/69"), date_format="%d/%m/%y", period="year")
+    assert data.occasions["time"].tolist() == [1968, 1969]
+
+
+def test_a_split_that_leaves_nothing_is_refused(refusal):
+    with pytest.warns(HmmcrWarning, match="Left out the data set a"):
+        message = refusal(read_records, sheet("a 1"), split="band", start=5, outside="drop")
+    assert "No record falls in any occasion" in message
 
 
 def test_case_of_marks_is_the_callers_choice():

@@ -82,6 +82,7 @@ def test_gzip_and_its_limit(saved, refusal, monkeypatch):
     ("text", "words"),
     [
         (CLEAN + "Total,2,2,2,,\n", "skipped line 5"),
+        (CLEAN + "Total caught,2,2,2,,\n", "skipped line 5"),
         (CLEAN + "\nEntered by the warden\n", "skipped line 6"),
         (CLEAN.replace("\n9,", "\n" + CLEAN.split("\n")[0] + "\n9,"), "skipped line 4"),
         (CLEAN.replace(",NA", ""), "line 4 has 5 cells"),
@@ -103,7 +104,13 @@ def test_repairs_are_announced(saved, text, words):
         (CLEAN.replace("y2021", "y2024"), r"pass intervals, such as \[1, 4\]"),
         (CLEAN.replace("7,0", "7,O"), "line 3, occasion 1: the letter O"),
         ("2020-05-01,2020-05-02,2020-05-20\n1,0,1\n", "unevenly spaced"),
+        ("Apr 2019,May 2019,Apr 2020\n1,0,1\n", "unevenly spaced"),
+        ("2019-05,2019-06,2019-09\n1,0,1\n", "unevenly spaced"),
+        ("Nov,Dec,Mar\n1,0,1\n", "unevenly spaced"),
         ("ch,n\n011,4\n", "pass counts='n'"),
+        ("ch,count\n011,2\n100,1\n111,3\n", "equals each row's captures"),
+        ("tag,frequency,ch\na,151.23,011\n", "each row has one mark"),
+        ("id,ch\na,100\nb,110\na,011\n", "line 4, column 'id': 'a' is also on line 2"),
     ],
 )
 def test_likely_slips_are_pointed_out(saved, text, words):
@@ -127,6 +134,14 @@ def test_likely_slips_are_pointed_out(saved, text, words):
         ("ch;mass\n011;1.5\n110;2,5\n", "line 3, column 'mass'"),
         ("y1,y2,r1,r2\n1,0,0,1\n", "'y1:y2', 'r1:r2'"),
         ("w51,w52,w1\n1,0,1\n", "'w1' comes after 'w52'"),
+        ("Apr,Aug,Jul,Jun\n1,0,1,1\n", "'Jul' comes after 'Aug'"),
+        ("Apr 2019,Apr 2020,May 2019\n1,0,1\n", "'May 2019' comes after 'Apr 2020'"),
+        ("p1_1,p1_10,p1_2,p2_1\n1,0,1,1\n", "'p1_2' comes after 'p1_10'"),
+        ("occ1,occ2,oc3\n1,0,0\n", "'oc3' lies beside"),
+        ("y,y.1,y.2\n0,0,1\n", "'y' lies beside"),
+        ("id,y1,y2,\na,1,0,0\nb,0,1,1\n", "'V4' lies beside"),
+        (CLEAN + ",2,2,2,,\n", "line 5 holds the totals"),
+        ("ch,x\n1010,1\nNULL,2\n", "line 3, column 'ch': the history is missing"),
         ("y1,y2,y3b,y4\n1,0,0,1\n", "'y3b' lies among"),
         ("y1,y2\n" + "1,0\n" * 6 + "11,0\n", "line 8, column 'y1': '11'"),
         ("y1,y2\n1,0\nyes,0\n", "line 3, column 'y1': 'yes'"),
@@ -157,6 +172,11 @@ def test_other_columns_settle_the_decimal_mark(saved):
         "a,0,1,1\nb,1,0,1\n",
         "0,1,1,F\n1,0,1,M\n",
         "Jan,Feb,Mar\nno,yes,yes\nyes,no,yes\n",
+        "Dec-19,Jan-20,Feb-20\n0,1,1\n1,0,1\n",
+        "Nov,Dec,Jan\n0,1,1\n1,0,1\n",
+        "5/30,5/31,6/01\n0,1,1\n1,0,1\n",
+        "2009-10,2010-11,2011-12\n0,1,1\n1,0,1\n",
+        "y1,y2,y3,male\n00,1,1,0\n1,00,1,1\n",
         "v1,v2,v3\nFALSE,TRUE,TRUE\nTRUE,FALSE,TRUE\n",
         "y3,y2,y1\n1,1,0\n1,0,1\n",
         "01.05.2020,02.05.2020,03.05.2020\n0,1,1\n1,0,1\n",
@@ -235,6 +255,48 @@ def test_named_columns(saved, refusal):
     assert "no column 'd' for occasions" in refusal(read, path, occasions=["a", "d"])
 
 
+@pytest.mark.parametrize(
+    ("text", "times", "expected"),
+    [
+        ("ch,z1,z2\n101,5,6\n", None, [5, 6, np.nan]),
+        ("ch,z2,z3\n101,5,6\n", None, [np.nan, 5, 6]),
+        ("ch,z3,z1\n101,5,6\n", None, [6, np.nan, 5]),
+        ("ch,z98,z99,z00\n101,5,6,7\n", None, [5, 6, 7]),
+        ("ch,z1982,z1983\n101,5,6\n", [1981, 1982, 1983], [np.nan, 5, 6]),
+        ("y2001,y2002,y2003,z2002,z2003\n1,0,1,5,6\n", None, [np.nan, 5, 6]),
+        ("y1,y2,y3,z1,z2,z3\n1,,1,0,1,0\n", None, [0, 1, 0]),
+    ],
+)
+def test_varying_columns_go_to_the_occasions_that_they_name(saved, text, times, expected):
+    data = read(saved(text), varying=["z"], blank="0", occasions=times and {"time": times})
+    assert data.histories == ["101"]
+    np.testing.assert_array_equal(data.varying["z"], [expected])
+
+
+def test_states_may_spell_a_missing_value():
+    assert read({"ch": ["NAN", "A0N"]}).histories == ["NAN", "A0N"]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"occasions": 3}, "num_occasions"),
+        ({"occasions": {"year": [2021, 2020, 2019]}}, "year 2021 in row 1, but that is occasion 3"),
+        ({"occasions": {"time": [2018, 2019, 2020]}}, "time 2019 in row 2, but that is occasion 1"),
+        ({"groups": 2}, "name its factors"),
+        ({"counts": True}, "no column 'True' for counts"),
+        ({"header": 0}, "counted from 1"),
+        ({"separator": 1}, "give one character"),
+    ],
+)
+def test_misused_arguments(saved, refusal, options, words):
+    assert words in refusal(read, saved(CLEAN), **options)
+
+
+def test_a_whole_table_is_not_taken_for_histories(refusal):
+    assert "hmmcr.read" in refusal(Encounters, RMARK.to_frame())
+
+
 def test_levels_are_in_the_order_given(saved, refusal):
     path = saved("ch,sex\n011,f\n110,M\n")
     sex = read(path, groups={"sex": ["M", "F"]}).individuals["sex"]
@@ -275,6 +337,21 @@ def test_workbooks(tmp_path, saved, refusal):
     assert "pass sheet" in refusal(read, path)
     assert read(path, sheet="birds") == read(path, sheet=3) == RMARK
     assert "not a whole Excel workbook" in refusal(read, saved(path.read_bytes()[:900], "b.xlsx"))
+
+
+def test_numbers_in_workbooks(tmp_path, refusal):
+    path = tmp_path / "a.xlsx"
+    pd.DataFrame({"ch": ["01"], "tag": [150.123], "mass": [1.234]}).to_excel(path, index=False)
+    assert read(path).individuals.to_numpy().tolist() == [["150.123", 1.234]]
+    pd.DataFrame({"ch": ["01"], "wing": ["8,5"], "mass": [1.234]}).to_excel(path, index=False)
+    assert "pass decimal" in refusal(read, path)
+    assert read(path, decimal=",").individuals.to_numpy().tolist() == [[8.5, 1.234]]
+    pd.DataFrame({"ch": [1010101010101010]}).to_excel(path, index=False)
+    assert "may have lost digits" in refusal(read, path)
+
+
+def test_a_run_of_columns_goes_from_first_to_last(saved):
+    assert read(saved("c,b,a\n0,1,1\n"), occasions="a:c").histories == ["110"]
 
 
 def test_r_files(tmp_path, saved, refusal):
