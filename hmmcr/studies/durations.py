@@ -19,7 +19,9 @@ from hmmcr.core.structure import Namespace
 from hmmcr.data.encounters import Encounters
 from hmmcr.errors import DataError, ModelError, warn
 from hmmcr.inference.fit import Fit
-from hmmcr.inference.results import ESTIMATE_COLUMNS
+from hmmcr.inference.reports import Reports
+from hmmcr.inference.results import ESTIMATE_COLUMNS, NOT_ESTIMABLE
+from hmmcr.inference.review import cell_name
 from hmmcr.studies.analysis import check_count
 from hmmcr.studies.bootstrap import bootstrap_values
 
@@ -33,7 +35,7 @@ _LONGEST = 100  # in lengths of the study; beyond it a duration only says that a
 
 
 def stopover_duration(
-    fit: Fit | Encounters, *, by_time: bool = False, bootstrap: int = 500, seed: int = 0
+    fit: Fit | Encounters, *, by_time: bool = False, replicates: int = 500, seed: int | None = None
 ) -> pd.DataFrame:
     """Stopover durations in the data's unit of time, with 95% intervals, for each group.
 
@@ -43,24 +45,28 @@ def stopover_duration(
     birds present on any day, so that total is about twice the mean stay of an arriving bird.
 
     Args:
-        fit: Its rates may vary with time and group. Data alone give only the minimum.
+        fit: Its rates may vary with time and group. Data alone give one overall minimum.
         by_time: A row for each occasion, instead of the mean over the birds caught.
-        bootstrap: After maximum likelihood, the resamples of the birds that give the interval.
+        replicates: After maximum likelihood, the resamples of the birds that give the interval.
             Otherwise the estimate is the posterior median, and the interval is from the posterior.
-        seed: For the bootstrap.
+        seed: For the resamples; by default that of the fit.
     """
     if isinstance(fit, Encounters):
+        if by_time:
+            raise ModelError("Data alone give one minimum stopover; give a Fit for by_time=True.")
         return _of_data(fit)
     if not isinstance(fit, Fit):
         raise ModelError(f"That is a {type(fit).__name__}; give a Fit, or Encounters.")
-    check_count("bootstrap", bootstrap, 2)
+    check_count("replicates", replicates, 2)
+    seed = checked_seed(fit.seed if seed is None else seed)
     reports, binding = fit._reports, fit._reports.bound.binding
     names = _parameters(binding)
     groups = range(len(binding.groups.typical))
     cells = [{name: _cells(binding, name, group) for name in names} for group in groups]
     values = {name: reports.values(name) for name in names}
     if fit.method == "ml":  # the estimates come first
-        resampled = bootstrap_values(reports.bound, bootstrap, checked_seed(seed))
+        _warn_if_arbitrary(reports, names)
+        resampled = bootstrap_values(reports.bound, replicates, seed)
         values = {n: np.vstack([v[:1], resampled[n][:, : v.shape[1]]]) for n, v in values.items()}
     tables = [_of_group(binding, g, cells[g], values, fit.method == "ml", by_time) for g in groups]
     table = pd.concat(tables, ignore_index=True)
@@ -100,6 +106,21 @@ def _parameters(binding: Binding) -> list[str]:
             "does not have; fit cjs or pradel, or see the duration that stopover reports."
         )
     return names
+
+
+def _warn_if_arbitrary(reports: Reports, names: list[str]) -> None:
+    """Every refit ends at about the same place on a ridge, so the interval would not show it."""
+    confounded = [
+        cell_name(name, reports.quantities[name], cell)
+        for name in names
+        for cell in np.flatnonzero(reports.table(name)["note"] == NOT_ESTIMABLE).tolist()
+    ]
+    if confounded:
+        warn(
+            f"The stopover durations rest on {', '.join(confounded)}, which the data cannot "
+            "estimate, so they are partly arbitrary and their intervals too narrow; use fewer "
+            "parameters, or fit by NUTS."
+        )
 
 
 def _cells(binding: Binding, name: str, group: int) -> Int[np.ndarray, "interval"]:

@@ -34,11 +34,24 @@ def test_minimum_stopover_uses_the_birds_caught_again():
     assert (row["duration"], row["estimate"], row["se"]) == ("minimum", 2, 1)
     with pytest.raises(hmmcr.DataError, match="caught again"):
         hmmcr.stopover_duration(hmmcr.Encounters(["10"]))
+    with pytest.raises(hmmcr.ModelError, match="give a Fit for by_time"):
+        hmmcr.stopover_duration(data, by_time=True)
+
+
+@pytest.mark.filterwarnings("error:The stopover durations")  # which spares the bootstrap
+def test_a_duration_from_a_confounded_rate_is_warned_of():
+    data = hmmcr.Encounters(
+        ["111", "110", "101", "100", "011", "010"], counts=[9, 20, 8, 60, 25, 70]
+    )
+    with pytest.warns(hmmcr.HmmcrWarning):
+        fit = hmmcr.fit(hmmcr.cjs("~ time", "~ time"), data, method="ml")
+    with pytest.raises(hmmcr.HmmcrWarning, match=r"rest on phi\[time=2\], which"):
+        hmmcr.stopover_duration(fit)
 
 
 def test_the_bootstrap_agrees_with_the_delta_method(birds):
     fit = hmmcr.fit(hmmcr.pradel(), birds, method="ml")
-    table = hmmcr.stopover_duration(fit, bootstrap=400).set_index("duration")
+    table = hmmcr.stopover_duration(fit, replicates=400).set_index("duration")
     for duration, name in (("after_capture", "phi"), ("before_capture", "gamma")):
         rate, error = fit.estimates(name).loc[0, ["estimate", "se"]]
         assert table.loc[duration, "estimate"] == pytest.approx(-1 / np.log(rate))
