@@ -38,13 +38,13 @@ def accept(sample):
     return (sample.num_animals >= 30) & (sample.num_animals <= 250) & (sample.num_recaptured >= 25)
 
 
-def rankin(make, *arguments, quantities=RATES, **options):
+def rankin(make, quantities=RATES, **options):
     """Full capture histories, analysed by the model with the four rates alone."""
     model = hmmcr.robust_design(likelihood="full_capture")
     design = hmmcr.Design(secondary=[4] * 5, population=500)
     options |= {"analyses": hmmcr.robust_design(), "chains": 1, "warmup": WARMUP, "draws": DRAWS}
     # By default abundance is not drawn, as the loop does not draw it either.
-    return make(model, design, truth, *arguments, accept=accept, quantities=quantities, **options)
+    return make(model, design, truth, accept=accept, quantities=quantities, **options)
 
 
 def timed(function, *arguments, **options):
@@ -58,7 +58,7 @@ def timed(function, *arguments, **options):
 def studies(sizes, **options):
     """The first compiles, and the others reuse its program."""
     warnings.simplefilter("ignore", hmmcr.ConvergenceWarning)
-    costs = [timed(rankin, hmmcr.study, n, progress=False, **options) for n in sizes]
+    costs = [timed(rankin, hmmcr.study, replicates=n, progress=False, **options) for n in sizes]
     first = costs[0][0]
     trouble = first.problems().iloc[0][["failed", "unconverged"]].tolist()
     facts = compiled.totals.programs, *trouble, float(first.results["ess"].median())

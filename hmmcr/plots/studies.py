@@ -112,7 +112,7 @@ def plot_rank_counts(panels: Sequence[tuple[str, np.ndarray, np.ndarray]]) -> Fi
 def _panels(titles: Sequence[str]) -> tuple[Figure, list[Any]]:
     if not 0 < len(titles) <= _MAX_PANELS:
         raise ModelError(
-            f"That would be {len(titles)} panels; choose from 1 to {_MAX_PANELS} with quantities=."
+            f"That would be {len(titles)} panels; choose from 1 to {_MAX_PANELS} with names=."
         )
     columns = min(len(titles), 2 if len(titles) == 4 else 3 if len(titles) < 10 else 4)
     rows = -(-len(titles) // columns)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -28,10 +29,10 @@ class Analysis:
     """
 
     model: Model | None = None
-    method: Literal["nuts", "ml"] | None = None
     _: KW_ONLY
-    pool: int = 1
-    recode: Mapping[str, str] = field(default_factory=dict)
+    method: Literal["nuts", "ml"] | None = None
+    pool: int | None = None
+    recode: Mapping[str, str] | None = None
     chains: int | None = None
     draws: int | None = None
     warmup: int | None = None
@@ -49,10 +50,10 @@ class Analysis:
                 check_count(name, getattr(self, name), least)
         if (self.max_tree_depth or 0) > MAX_DEPTH:
             raise ModelError(f"max_tree_depth is {self.max_tree_depth}; give at most {MAX_DEPTH}.")
-        if self.target_accept is not None and not 0 < self.target_accept < 1:
-            raise ModelError(
-                f"target_accept is {self.target_accept!r}; give a number between 0 and 1."
-            )
+        if self.target_accept is not None:
+            check_probability("target_accept", self.target_accept, 0.9)
+        if self.recode is None:
+            return
         if not isinstance(self.recode, Mapping):
             raise ModelError(f"recode is {self.recode!r}; give old and new codes, as {{'A': '1'}}.")
         object.__setattr__(self, "recode", {str(a): str(b) for a, b in self.recode.items()})
@@ -63,10 +64,24 @@ def check_count(name: str, number: Any, least: int) -> None:
         raise ModelError(f"{name} is {number!r}; give a whole number, {least} or more.")
 
 
+def check_probability(name: str, number: Any, example: float) -> None:
+    if not isinstance(number, Real) or not 0 < float(number) < 1:
+        raise ModelError(f"{name} is {number!r}; give a number between 0 and 1, such as {example}.")
+
+
+def as_names(argument: str, given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Iterable):
+        raise ModelError(f"{argument} is {given!r}; give a list of names, such as ['phi'].")
+    return list(names)
+
+
 def as_analyses(given: Any, default: Analysis) -> dict[Any, Analysis]:
     """By label, which is None for a single one."""
     if isinstance(given, list | tuple):
         given = dict(enumerate(given, 1))
+    if isinstance(given, Mapping) and (None in given or "" in given):
+        raise ModelError("One of the analyses has no label; name each, as in {'full': model}.")
     analyses = dict(given) if isinstance(given, Mapping) and given else {None: given or default}
     for label, own in analyses.items():
         own = own if isinstance(own, Analysis) else Analysis(require_model(own))

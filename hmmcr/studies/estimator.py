@@ -20,7 +20,7 @@ from hmmcr.core.simulator import Simulated
 from hmmcr.core.structure import AMBIGUOUS
 from hmmcr.inference.centering import Centering
 from hmmcr.inference.chains import Sampling
-from hmmcr.inference.results import STEP, slopes
+from hmmcr.inference.results import BOUNDARY, NOT_ESTIMABLE, STEP, slopes
 from hmmcr.records import Stored, record, static
 from hmmcr.studies.maximiser import either_way, find_peak
 from hmmcr.studies.reader import Reader
@@ -28,10 +28,10 @@ from hmmcr.studies.sampler import r_hat_and_ess, sample_chain
 from hmmcr.studies.targets import Targets
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Array, Bool, Float, Int
 
 STATUSES = ("ok", "unconverged", "failed")
-NOTES = ("", "boundary", "not estimable", "undefined")
+NOTES = ("", BOUNDARY, NOT_ESTIMABLE, "undefined")
 MAX_R_HAT, MIN_ESS = 1.05, 50
 MAX_CORRELATED = 40
 _RANKED_DRAWS = 99
@@ -64,17 +64,10 @@ class Estimator:
             outcome, has_run, has_converged = self._sample(reporter, self.sampling, truth, key)
         has_run &= is_readable & (histories.weights > 0).any()
         is_undefined = ~jnp.isfinite(outcome["estimate"])
-        outcome["note"] = jnp.where(is_undefined, NOTES.index("undefined"), outcome["note"])
-        outcome = {
-            name: jnp.where(has_run, array, jnp.nan if array.dtype.kind == "f" else 0)
-            for name, array in outcome.items()
-        }
-        status = jnp.where(has_run, jnp.where(has_converged, 0, 1), 2).astype(jnp.int8)
-        return outcome | {
-            "note": outcome["note"].astype(jnp.int8),
-            "status": status,
-            "truth": truth,
-        }
+        note = jnp.where(is_undefined, NOTES.index("undefined"), outcome["note"])
+        status = jnp.where(has_converged, STATUSES.index("ok"), STATUSES.index("unconverged"))
+        outcome |= {"note": note.astype(jnp.int8), "status": status.astype(jnp.int8)}
+        return failed_unless(has_run, outcome | {"truth": truth})
 
     def _observing(self, histories: Histories, unmarked: Any) -> Reporter:
         likelihood = self.reporter.likelihood
@@ -176,7 +169,7 @@ class Estimator:
         drifts = (is_flat & (changes != 0) & ~(abs(changes * scale) < 1e-2)).any(0)
         distance = jnp.minimum(estimate - low, high - estimate)
         at_bound = (distance < 1e-10) | (drifts & (distance < _NEAR_BOUND))
-        note = jnp.where(at_bound, 1, jnp.where(drifts, 2, 0))
+        note = jnp.where(at_bound, NOTES.index(BOUNDARY), drifts * NOTES.index(NOT_ESTIMABLE))
         changes = jnp.where(is_flat, 0, changes)
         error = jnp.where(note == 0, jnp.sqrt((changes**2).sum(0) + variances[0]), jnp.nan)
         reach = ndtri(0.5 + self.level / 2) * error * scale * jnp.array([[-1], [1]])
@@ -195,6 +188,16 @@ class Estimator:
             "correlation": _correlations(changes, error),
         }
         return outcome, jnp.isfinite(peak.height), peak.has_converged
+
+
+def failed_unless(has_run: Bool[Array, ""], outcome: Outcome) -> Outcome:
+    """A failed fit keeps only its truth."""
+    blanked = {
+        name: jnp.where(has_run, array, jnp.nan if array.dtype.kind == "f" else 0)
+        for name, array in outcome.items()
+    }
+    status = jnp.where(has_run, outcome["status"], STATUSES.index("failed"))
+    return blanked | {"status": status, "truth": outcome["truth"]}
 
 
 def num_ranked(sampling: Sampling) -> int:

@@ -21,7 +21,8 @@ from hmmcr.core.simulator import Animals, Counting, Simulated, simulate_data
 from hmmcr.errors import ModelError
 from hmmcr.parameters.parameter_set import Values
 from hmmcr.records import Stored, record, static
-from hmmcr.studies.truths import Drawn, Truth, read_truth
+from hmmcr.studies.truth_reading import read_truth
+from hmmcr.studies.truths import Drawn, Truth
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int

@@ -27,8 +27,7 @@ def as_dataset(
     functions: Sequence[Replicate],
     factors: Sequence[dict[str, Any]],
     results: Sequence[Any],
-    description: str,
-    level: float,
+    attrs: dict[str, Any],
 ) -> xr.Dataset:
     """Analyses and scenarios may differ in their quantities; `is_followed` says which has which."""
     import xarray as xr
@@ -39,7 +38,9 @@ def as_dataset(
     known = {
         label: (name, null)
         for arm in arms.values()
-        for label, name, null in zip(*vars(arm.labels).values(), strict=True)
+        for label, name, null in zip(
+            arm.labels.quantities, arm.labels.names, arm.labels.nulls, strict=True
+        )
     }
     pairs = {place: _pairs(arm.labels.quantities, list(known)) for place, arm in arms.items()}
     all_pairs = {
@@ -47,6 +48,7 @@ def as_dataset(
     }
     places = {label: index for index, label in enumerate(known)}
     analyses, estimators = list(functions[0]._arms), functions[0]._experiment.estimators
+    settings = [arm.analysis for arm in functions[0]._arms.values()]
     samplings = [own.sampling for own in estimators if own.sampling is not None]
     sizes = {
         "scenario": len(functions),
@@ -84,6 +86,8 @@ def as_dataset(
     coords = {
         "scenario": np.arange(len(functions)),
         "analysis": _labels(["" if label is None else label for label in analyses]),
+        "model": ("analysis", _labels([repr(own.model) for own in settings])),
+        "method": ("analysis", _labels([own.method for own in settings])),
         "replicate": np.arange(sizes["replicate"]),
         "quantity": quantities,
         "name": ("quantity", np.array([name for name, _ in known.values()], object)),
@@ -94,7 +98,7 @@ def as_dataset(
     }
     for factor in factors[0]:
         coords[FACTOR + factor] = "scenario", _labels([own[factor] for own in factors])
-    return xr.Dataset(variables, coords, {"description": description, "level": level})
+    return xr.Dataset(variables, coords, attrs)
 
 
 def _pairs(labels: list[str], order: list[str]) -> list[tuple[int, int]]:

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from hmmcr.inference.results import BOUNDARY, NOT_ESTIMABLE
+
 if TYPE_CHECKING:
     import xarray as xr
     from jaxtyping import Bool, Float, Int
@@ -31,7 +33,7 @@ def mean_and_error(
         return mean, np.sqrt(squares / ((count - 1) * count))
 
 
-def usable(results: xr.Dataset, converged_only: bool) -> Bool[np.ndarray, "replicate quantity"]:
+def _usable(results: xr.Dataset, converged_only: bool) -> Bool[np.ndarray, "replicate quantity"]:
     status = results["status"].to_numpy()
     kept = status == "ok" if converged_only else status != "failed"
     return kept[:, None] & np.isfinite(results["estimate"].to_numpy())
@@ -44,8 +46,10 @@ def performance(
     truth, estimate, lower, upper = (
         results[name].to_numpy() for name in ("truth", point, "lower", "upper")
     )
-    counted = usable(results, converged_only)
-    compared = counted & np.isfinite(truth)
+    has_truth = np.isfinite(truth)
+    # One set of replicates for the whole row, so that bias is its estimate less its truth.
+    counted = _usable(results, converged_only) & (has_truth | ~has_truth.any(0))
+    compared = counted & has_truth
     with np.errstate(invalid="ignore", divide="ignore"):
         error, width = estimate - truth, upper - lower
         mse, mse_error = mean_and_error(error**2, compared)
@@ -57,7 +61,7 @@ def performance(
             "power": mean_and_error((lower > nulls) | (upper < nulls), counted & ~np.isnan(nulls)),
         }
     columns = {
-        "truth": mean_and_error(truth, np.isfinite(truth))[0],
+        "truth": mean_and_error(truth, np.where(compared.any(0), compared, has_truth))[0],
         "estimate": mean_and_error(estimate, counted)[0],
     }
     for name, (value, mcse) in measures.items():
@@ -67,8 +71,8 @@ def performance(
         "replicates": counted.sum(0),
         "failed": (~np.isfinite(results["estimate"].to_numpy())).sum(0),
         "unconverged": np.broadcast_to(status == "unconverged", note.shape).sum(0),
-        "boundary": (note == "boundary").sum(0),
-        "not_estimable": (note == "not estimable").sum(0),
+        "boundary": (note == BOUNDARY).sum(0),
+        "not_estimable": (note == NOT_ESTIMABLE).sum(0),
     }
     return pd.DataFrame(columns, pd.Index(results["quantity"].to_numpy(), name="quantity"))
 
@@ -81,8 +85,8 @@ def troubles(results: xr.Dataset) -> pd.DataFrame:
         "failed": (status == "failed").sum(),
         "unconverged": (status == "unconverged").sum(),
         "divergent": (divergences > 0).sum(),
-        "boundary": (note == "boundary").any(1).sum(),
-        "not_estimable": (note == "not estimable").any(1).sum(),
+        "boundary": (note == BOUNDARY).any(1).sum(),
+        "not_estimable": (note == NOT_ESTIMABLE).any(1).sum(),
         "undefined": (note == "undefined").any(1).sum(),
         "refused_data_sets": (results["attempts"].to_numpy() - 1).sum(),
     }

@@ -64,7 +64,7 @@ class Reader:
 
 
 def bind_analysis(source: Source, analysis: Analysis) -> tuple[Binding, Reader]:
-    assert analysis.model is not None
+    assert analysis.model is not None and analysis.pool is not None
     origin, pool = source.plan.binding, analysis.pool
     kinds = np.arange(len(source.rows))
     rows, template = kinds[:, None], origin.histories.take(source.rows)
@@ -93,7 +93,7 @@ def bind_analysis(source: Source, analysis: Analysis) -> tuple[Binding, Reader]:
 def prepared(sets: DataSets, analysis: Analysis) -> DataSets:
     """Data as the analysis takes them: recoded, then pooled."""
     sets = {label: _recoded(part, analysis) for label, part in sets.items()}
-    if analysis.pool == 1:
+    if analysis.pool in (None, 1):
         return sets
     return {label: pooled(part, analysis.pool) for label, part in sets.items()}
 
@@ -142,7 +142,7 @@ def _recoded(data: Encounters, analysis: Analysis) -> Encounters:
 
 
 def _event_map(origin: Binding, binding: Binding, analysis: Analysis) -> Int[np.ndarray, "event"]:
-    codes = [analysis.recode.get(code, code) for code in origin.family.events]
+    codes = [(analysis.recode or {}).get(code, code) for code in origin.family.events]
     for code in codes:
         if code not in binding.family.events:
             raise ModelError(

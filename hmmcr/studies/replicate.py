@@ -12,7 +12,6 @@ import numpy as np
 
 from hmmcr import compiled
 from hmmcr.core.keys import as_key
-from hmmcr.core.likelihood import Likelihood
 from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
 from hmmcr.core.simulation import UNDEFINED, checked_seed
@@ -23,17 +22,19 @@ from hmmcr.inference.chains import Sampling
 from hmmcr.inference.fitting import default_target_accept
 from hmmcr.inference.maximum_likelihood import check_suits_maximum_likelihood
 from hmmcr.records import Stored, record
-from hmmcr.studies.analysis import Analysis, as_analyses
-from hmmcr.studies.estimator import Estimator, Outcome
+from hmmcr.studies.analysis import Analysis, as_analyses, as_names, check_count, check_probability
+from hmmcr.studies.estimator import Estimator, Outcome, failed_unless
 from hmmcr.studies.generator import MAX_ATTEMPTS, Generated, Generator, Sample, Source
+from hmmcr.studies.ordering import check_order
 from hmmcr.studies.reader import bind_analysis
 from hmmcr.studies.targets import Labels, find_targets, offered_by
-from hmmcr.studies.truths import check_order
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Int, UInt32
 
-_DEFAULTS = Analysis(None, "nuts", chains=2, draws=500, warmup=250, max_tree_depth=10, starts=2)
+_DEFAULTS = Analysis(
+    method="nuts", pool=1, chains=2, draws=500, warmup=250, max_tree_depth=10, starts=2
+)
 
 
 @record
@@ -102,16 +103,15 @@ class Replicate:
     ) -> None:
         check_names("option", options, [name for name in vars(_DEFAULTS) if name != "model"])
         default = as_analyses(Analysis(model, **options), _DEFAULTS)[None]
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise ModelError(f"level is {level!r}; give a probability, such as 0.95.")
+        check_probability("level", level, 0.95)
         if not isinstance(derived or {}, Mapping):
             raise ModelError(f"derived is {derived!r}; give a dict of functions by name.")
-        wanted = [quantities] if isinstance(quantities, str) else quantities
+        wanted = None if quantities is None else as_names("quantities", quantities)
         key = np.random.default_rng(checked_seed(seed)).integers(2**32, size=2, dtype=np.uint32)
         chosen = as_analyses(analyses, default)
         self._source = Source.of(model, design, truth, accept)
         built = {
-            label: _build(self._source, own, wanted, derived or {}, level, bool(keep_draws))
+            label: _build(self._source, own, wanted, derived or {}, float(level), bool(keep_draws))
             for label, own in chosen.items()
         }
         self._arms = {label: arm for label, (arm, _) in built.items()}
@@ -138,16 +138,13 @@ class Replicate:
                 "`with jax.enable_x64(True):`."
             )
         facts, outcomes = _run(compiled.on_device(self._experiment), jnp.asarray(index, int))
-        has_data = facts["is_valid"] & facts["is_accepted"]  # a study raises an error instead
-        outcomes = [own | {"status": jnp.where(has_data, own["status"], 2)} for own in outcomes]
-        return _by_label(
-            {label: facts | own for label, own in zip(self._arms, outcomes, strict=True)}
-        )
+        has_data = facts.pop("is_valid") & facts.pop("is_accepted")  # a study raises an error
+        outcomes = [facts | failed_unless(has_data, own) for own in outcomes]
+        return _by_label(dict(zip(self._arms, outcomes, strict=True)))
 
     def data(self, index: int) -> Any:
         """That replicate's simulated data, as `simulate` gives them, before any pooling."""
-        if not isinstance(index, int | np.integer) or index < 0:
-            raise ModelError(f"The replicate is {index!r}; give its index, a whole number from 0.")
+        check_count("index", index, 0)
         bare = Experiment(self._experiment.key, self._source.generator, ())
         generated = compiled.run(Experiment.generate, bare, np.int64(index))
         check_generated(generated.is_valid, generated.is_accepted, index)
@@ -193,9 +190,13 @@ def _build(
         counts = (options[name] for name in ("chains", "draws", "warmup"))
         sampling = Sampling(*counts, target, options["max_tree_depth"])  # type: ignore[call-arg]
     likelihood = binding.without_data(sampling is not None, "auto", len(source.rows))
-    check_order(source.generator.truth, source.plan.binding, binding, likelihood.parameters)
+    check_order(
+        source.generator.truth.constants, source.plan.binding, binding, likelihood.parameters
+    )
     quantities = Quantities(binding, likelihood)
-    targets, labels = find_targets(source, quantities, reader, wanted, derived)
+    targets, labels = find_targets(
+        source, quantities, reader, analysis.recode or {}, wanted, derived
+    )
     has_census = any(quantities.all[name].kind == "census" for name in targets.names)
     estimator = Estimator(
         reader,
@@ -209,10 +210,6 @@ def _build(
         level,
         keep_draws,
     )
-    is_small = _is_small(likelihood, binding.histories.take(np.zeros(len(source.rows), int)))
+    as_many_rows = binding.histories.take(np.zeros(len(source.rows), int))  # as the device sees
+    is_small = likelihood.observing(as_many_rows).is_small
     return Arm(analysis, labels, list(offered_by(quantities)), is_small), estimator
-
-
-def _is_small(likelihood: Likelihood, histories: Any) -> bool:
-    """`histories` has as many rows as the device will see."""
-    return likelihood.observing(histories).is_small

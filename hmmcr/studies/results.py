@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +14,7 @@ from hmmcr.archive import write_archive
 from hmmcr.errors import ModelError, check_names
 from hmmcr.inference.storage import STUDY_FORMAT_VERSION
 from hmmcr.studies import measures
+from hmmcr.studies.analysis import as_names, check_count, check_probability
 from hmmcr.studies.labelling import FACTOR
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
     from hmmcr.studies.replicate import Replicate
 
-MEASURES = ("bias", "rmse", "coverage", "width", "power")
+_MEASURES = ("bias", "rmse", "coverage", "width", "power")
 _COUNTS = ("failed", "unconverged", "boundary", "not_estimable")
 
 
@@ -59,11 +61,17 @@ class Study:
                 f"{counts['unconverged']} of {counts['replicates']} fits did not converge, and are "
                 "included in the summary. See problems(); raise warmup and draws, or starts."
             )
+        if counts["undefined"]:
+            messages.append(
+                f"{counts['undefined']} of {counts['replicates']} fits have a quantity that is not "
+                "finite, and are left out of its row, where they count as failed. Check the "
+                "functions in derived=."
+            )
         return messages
 
     def summary(
         self,
-        quantities: Sequence[str] | None = None,
+        names: Sequence[str] | None = None,
         *,
         point: Literal["mean", "median"] = "mean",
         null: Mapping[str, float] | None = None,
@@ -72,10 +80,10 @@ class Study:
         """Bias, RMSE, coverage, interval width and power, each with its Monte Carlo error.
 
         The last columns count the replicates used, and those that failed, did not converge, or had
-        the estimate on a boundary or not estimable. Only failed ones are left out.
+        the estimate on a boundary or not estimable. Failed ones are left out.
 
         Args:
-            quantities: Names such as "phi", or single rows such as "phi[time=2]".
+            names: Names such as "phi", or single rows such as "phi[time=2]".
             point: The posterior mean or median, as the estimate after NUTS.
             null: Power is the share of intervals that exclude this value, by name. Coefficients
                 and your own derived quantities have 0 by default, and other quantities no power.
@@ -84,6 +92,10 @@ class Study:
         if point not in ("mean", "median"):
             raise ModelError(f"point is {point!r}; choose 'mean' or 'median'.")
         nulls = self._results["null"].copy()
+        if not isinstance(null or {}, Mapping) or not all(
+            isinstance(value, Real) for value in (null or {}).values()
+        ):
+            raise ModelError(f"null is {null!r}; give a number by name, as in {{'phi': 0.5}}.")
         for name, value in (null or {}).items():
             nulls[self._chosen([name])] = value
         estimate = "estimate" if point == "mean" else "median"
@@ -92,7 +104,7 @@ class Study:
             values = nulls.sel(quantity=own["quantity"]).to_numpy()
             return measures.performance(own, estimate, values, converged_only)
 
-        table = self._table(measure, quantities)
+        table = self._table(measure, names)
         return (
             table if table["power"].notna().any() else table.drop(columns=["power", "power_mcse"])
         )
@@ -102,32 +114,31 @@ class Study:
         table = self._table(measures.troubles)
         return table.droplevel(-1) if table.index.nlevels > 1 else table.set_axis(["all"])
 
-    def correlations(self, quantities: Sequence[str] | None = None) -> pd.DataFrame:
+    def correlations(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         """For each pair among an analysis's first 40 quantities, two kinds of correlation.
 
         `within` is the mean of each fit's own, from its posterior or its Hessian. `across` is that
         of the estimates' errors over the replicates.
         """
-        return self._table(measures.correlations, quantities)
+        return self._table(measures.correlations, names)
 
     def calibration(
-        self, quantities: Sequence[str] | None = None, alpha: float = 0.01
+        self, names: Sequence[str] | None = None, *, alpha: float = 0.01
     ) -> pd.DataFrame:
         """Test that the truth's rank among the draws is uniform, as it is with `truth="prior"`.
 
         Args:
-            quantities: As in `summary`.
+            names: As in `summary`.
             alpha: The chance that a correct analysis has any row with `passed` false.
         """
-        if not 0 < alpha < 1:
-            raise ModelError(f"alpha is {alpha!r}; give a probability, such as 0.01.")
+        check_probability("alpha", alpha, 0.01)
         self._check_ranks()
 
         def test(own: xr.Dataset) -> pd.DataFrame:
             table = measures.uniformity(own)
             return table.assign(passed=table["p_value"] * len(table) > alpha)
 
-        return self._table(test, quantities)
+        return self._table(test, names)
 
     def to_frame(self) -> pd.DataFrame:
         """A tidy table, with a row for each replicate of each quantity."""
@@ -135,42 +146,55 @@ class Study:
         order = ["replicate", "quantity"]
         return self._table(lambda own: own[columns].to_dataframe(order)[columns]).reset_index()
 
-    def data(self, replicate: int, scenario: int = 0) -> Any:
-        """A replicate's simulated data again, so that it can be looked at or fitted on its own."""
+    def data(self, index: int, **scenario: Any) -> Any:
+        """A replicate's simulated data again, so that it can be looked at or fitted on its own.
+
+        Args:
+            index: The replicate's number, from 0.
+            **scenario: Its scenario's labels as the tables show them, as in `data(0, p=0.2)`.
+        """
         if self._functions is None:
             raise ModelError(
                 "A saved study holds results and no code; make its data again with "
-                "Replicate(model, design, truth, seed=...).data(index)."
+                f"Replicate(model, design, truth, seed={self._results.attrs['seed']}).data(index), "
+                "with the scenario's design and truth, and the study's accept if it had one."
             )
-        if scenario not in range(len(self._functions)):
-            raise ModelError(f"scenario is {scenario!r}; give 0 to {len(self._functions) - 1}.")
-        return self._functions[scenario].data(replicate)
+        check_count("index", index, 0)
+        if index >= (count := self._results.sizes["replicate"]):
+            raise ModelError(f"index is {index}; this study has the replicates 0 to {count - 1}.")
+        return self._functions[self._scenario(scenario)].data(index)
 
     def plot(
         self,
         measure: str = "bias",
-        quantities: Sequence[str] | None = None,
+        names: Sequence[str] | None = None,
         *,
+        point: Literal["mean", "median"] = "mean",
+        null: Mapping[str, float] | None = None,
+        converged_only: bool = False,
         ax: Axes | None = None,
-        **options: Any,
     ) -> Axes:
         """One of the summary's measures, with bars of two Monte Carlo errors either way."""
         from hmmcr.plots.studies import plot_measure
 
-        check_names("measure", [measure], list(MEASURES))
-        table = self.summary(quantities, **options)
+        if measure not in _MEASURES:
+            raise ModelError(
+                f"measure is {measure!r}; choose from {', '.join(_MEASURES)}, and give quantities "
+                "after it, as in plot('bias', 'phi')."
+            )
+        table = self.summary(names, point=point, null=null, converged_only=converged_only)
         if measure not in table:
             raise ModelError("No quantity has a null value; give one, as in null={'phi': 0.5}.")
         target = {"bias": 0.0, "coverage": self._results.attrs["level"]}.get(measure)
         return plot_measure(table, measure, target, ax)
 
-    def plot_estimates(self, quantities: Sequence[str] | None = None) -> Figure:
+    def plot_estimates(self, names: Sequence[str] | None = None) -> Figure:
         """A panel a quantity: estimates against a truth that varies, or around a fixed one."""
         from hmmcr.plots.studies import plot_replicates
 
-        return plot_replicates([(_title(key), own) for key, own in self._parts(quantities)])
+        return plot_replicates([(_title(key), own) for key, own in self._parts(names)])
 
-    def plot_ranks(self, quantities: Sequence[str] | None = None) -> Figure:
+    def plot_ranks(self, names: Sequence[str] | None = None) -> Figure:
         """Histograms of the ranks, with the band that holds 99% of a calibrated analysis's bars."""
         from hmmcr.plots.studies import plot_rank_counts
 
@@ -180,7 +204,7 @@ class Study:
                 ", ".join(filter(None, [label, _title(key)])),
                 *measures.rank_counts(ranks, int(own["max_rank"])),
             )
-            for key, own in self._parts(quantities)
+            for key, own in self._parts(names)
             for label, ranks in zip(own["quantity"].values, own["rank"].values.T, strict=True)
             if np.isfinite(ranks).any()
         ]
@@ -206,46 +230,57 @@ class Study:
         body = table.to_string(float_format="{:.4f}".format, max_rows=60)
         return "\n".join([heading, body, *(f"Warning: {text}" for text in self.warnings)])
 
+    def _scenario(self, labels: dict[str, Any]) -> int:
+        """The position of the one scenario that has these labels."""
+        columns = {_level(name): self._results[name].to_numpy() for name in self._factors}
+        is_chosen = np.full(self._results.sizes["scenario"], labels.keys() <= columns.keys())
+        for name in labels.keys() & columns.keys():
+            is_chosen &= [
+                own in (labels[name], str(labels[name])) for own in columns[name].tolist()
+            ]
+        if is_chosen.sum() != 1:
+            choices = "; ".join(f"{n}= one of {pd.unique(c).tolist()}" for n, c in columns.items())
+            raise ModelError(
+                f"{is_chosen.sum()} scenarios have the labels {labels}; give "
+                f"{choices or 'none, since this study has no scenarios'}."
+            )
+        return int(is_chosen.argmax())
+
     def _check_ranks(self) -> None:
         if "rank" not in self._results or self._results["rank"].isnull().all():
             raise ModelError("Ranks need posterior draws and true values; use method='nuts'.")
 
-    def _chosen(self, quantities: Sequence[str] | None) -> np.ndarray:
-        labels, names = (self._results[key].to_numpy() for key in ("quantity", "name"))
-        if quantities is None:
+    def _chosen(self, names: Sequence[str] | None) -> np.ndarray:
+        labels, stems = (self._results[key].to_numpy() for key in ("quantity", "name"))
+        if names is None:
             return np.ones(len(labels), bool)
-        wanted = [quantities] if isinstance(quantities, str) else list(quantities)
-        check_names("followed quantity", set(wanted) - set(labels), list(dict.fromkeys(names)))
-        return np.isin(labels, wanted) | np.isin(names, wanted)
+        wanted = as_names("names", names)
+        check_names("followed quantity", set(wanted) - set(labels), list(dict.fromkeys(stems)))
+        return np.isin(labels, wanted) | np.isin(stems, wanted)
 
-    def _parts(
-        self, quantities: Sequence[str] | None
-    ) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
+    def _parts(self, names: Sequence[str] | None) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
         """The results of each analysis in each scenario, under their labels."""
-        chosen, results = (
-            self._chosen(quantities),
-            self._results.drop_vars("draws", errors="ignore"),
-        )
+        chosen, results = self._chosen(names), self._results.drop_vars("draws", errors="ignore")
+        levels = self._factors + ["analysis"] * self._has_analyses
         for scenario, analysis in np.ndindex(results["is_followed"].shape[:2]):
             own = results.isel(scenario=scenario, analysis=analysis)
-            names = self._factors + ["analysis"] * self._has_analyses
-            key = {_level(name): own[name].item() for name in names}
+            key = {_level(name): own[name].item() for name in levels}
             followed = np.flatnonzero(own["is_followed"].to_numpy() & chosen)
             if len(followed):
                 yield key, own.isel(quantity=followed)
 
     def _table(
-        self, measure: Callable[[xr.Dataset], pd.DataFrame], quantities: Sequence[str] | None = None
+        self, measure: Callable[[xr.Dataset], pd.DataFrame], names: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        parts = [(key, measure(own)) for key, own in self._parts(quantities)]
+        parts = [(key, measure(own)) for key, own in self._parts(names)]
         parts = [part for part in parts if len(part[1])] or parts[:1]
         if not parts:
-            raise ModelError("quantities is empty; name some, or leave it out for all.")
+            raise ModelError("names is empty; name some, or leave it out for all.")
         if not parts[0][0]:
             return parts[0][1]
         keys = [tuple(key.values()) for key, _ in parts]
-        names = [*parts[0][0], *parts[0][1].index.names]
-        return pd.concat([table for _, table in parts], keys=keys, names=names)
+        levels = [*parts[0][0], *parts[0][1].index.names]
+        return pd.concat([table for _, table in parts], keys=keys, names=levels)
 
 
 def _level(coordinate: str) -> str:

@@ -28,8 +28,8 @@ def study(
     model: Model,
     design: Any,
     truth: Any,
-    replicates: int = 200,
     *,
+    replicates: int = 200,
     seed: int = 0,
     method: Literal["nuts", "ml"] = "nuts",
     analyses: Any = None,
@@ -79,6 +79,8 @@ def study(
             `target_accept`, `max_tree_depth`, `starts` (2), `pool` and `recode`.
     """
     _check_running(replicates, mapping, chunk_size, executor, devices)
+    if not isinstance(checkpoint, str | PathLike | None):
+        raise ModelError(f"checkpoint is {checkpoint!r}; give the path of a folder.")
     grid = cross(design, truth, scenarios)
     shared = {
         "seed": seed, "method": method, "analyses": analyses, "accept": accept,
@@ -103,7 +105,8 @@ def study(
     elif chunks:
         scheduling.run_here(job, chunks, devices, store.keep, progress)
 
-    result = Study(as_dataset(functions, labels, store.results, description, level), functions)
+    attrs = {"description": description, "seed": int(seed), "level": float(level)}
+    result = Study(as_dataset(functions, labels, store.results, attrs), functions)
     for message in result.warnings:
         warn(message, ConvergenceWarning)
     return result
@@ -148,6 +151,12 @@ def _check_running(
         raise ModelError(
             f"executor is a {type(executor).__name__}; give a concurrent.futures executor, such "
             "as client.get_executor() for a Dask client."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise ModelError(
+            "The executor forks its workers, in which JAX can hang; start it as "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )
     if devices is None:
         return

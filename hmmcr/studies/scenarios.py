@@ -11,7 +11,6 @@ import numpy as np
 
 from hmmcr.data.design import Design, as_designs
 from hmmcr.errors import ModelError
-from hmmcr.studies.truths import with_changes
 
 _DESIGN_FIELDS = [field.name for field in fields(Design) if field.name != "_data"]
 
@@ -41,7 +40,14 @@ def cross(design: Any, truth: Any, factors: Mapping[str, Any] | None) -> list[Sc
         changes = {name: values.pop(name) for name in _DESIGN_FIELDS if name in values}
         if changes:
             own_design = _changed(own_design, changes)
-        scenarios.append(Scenario(labels, own_design, with_changes(own_truth, values)))
+        if values:
+            own_truth = _with_values(own_truth, values)
+        if "population" in changes and isinstance(own_truth, Mapping) and "N" in own_truth:
+            raise ModelError(
+                "The scenarios change population, and N in the truth takes its place; take N out "
+                "of the truth, or let the scenarios change N."
+            )
+        scenarios.append(Scenario(labels, own_design, own_truth))
     return scenarios
 
 
@@ -58,6 +64,15 @@ def _levels(name: str, given: Any) -> dict[Any, Any]:
     if len(set(given)) < len(given):
         raise ModelError(f"scenarios[{name!r}] has a value twice; give each once.")
     return {np.asarray(value).item(): value for value in given}
+
+
+def _with_values(truth: Any, values: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(truth, Mapping):
+        raise ModelError(
+            f"The scenarios change {', '.join(values)}, which needs a dict as the truth; give one, "
+            "or list whole truths under 'truth'."
+        )
+    return {**truth, **values}
 
 
 def _changed(design: Any, changes: dict[str, Any]) -> Any:

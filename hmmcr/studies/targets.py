@@ -1,15 +1,15 @@
-"""Which quantities a study follows, and the true value that each is compared with."""
+"""Which quantities a study follows, as one vector with labels."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from hmmcr.core.family import Derived
 from hmmcr.core.quantities import Quantities, Quantity
@@ -19,7 +19,8 @@ from hmmcr.errors import ModelError
 from hmmcr.inference.review import cell_name
 from hmmcr.parameters.links import REAL
 from hmmcr.records import Stored, record, static
-from hmmcr.studies.generator import EXISTS, Source
+from hmmcr.studies.generator import Source
+from hmmcr.studies.matching import Match, find_match, rows_of
 from hmmcr.studies.reader import Reader
 
 if TYPE_CHECKING:
@@ -27,23 +28,6 @@ if TYPE_CHECKING:
 
 _MAX_CELLS = 200
 _MAX_CELLS_ON_A_SLOPE = 30
-_COUNTS = ("abundance", "census")
-_TIMES = {"time", "Time", "age", "Age", "cohort"}
-
-
-@record
-class Link:
-    """A quantity's truth as a weighted sum of entries of the generator's true report."""
-
-    name: str = static()
-    sources: Int[Stored, "pair"]
-    cells: Int[Stored, "pair"]
-    weights: Float[Stored, "pair"]
-    base: Float[Stored, "cell"]  # NaN where there is no truth
-
-    def __call__(self, report: Report) -> Float[Array, "cell"]:
-        terms = report[self.name][self.sources] * self.weights
-        return jnp.asarray(self.base).at[self.cells].add(terms)
 
 
 @record
@@ -54,7 +38,7 @@ class Targets:
     own: tuple[Any, ...] = static()  # the functions of the user's own quantities
     is_scalar: tuple[bool, ...] = static()
     rows: dict[str, Int[Stored, "cell"]]  # each name's places in a report
-    links: dict[str, Link]
+    matches: dict[str, Match]
     shown: Int[Stored, "quantity"]
     bounds: Float[Stored, "2 quantity"]
 
@@ -63,7 +47,7 @@ class Targets:
 
     def of_truth(self, report: Report) -> Float[Array, "quantity"]:
         unknown = {name: jnp.full(len(rows), jnp.nan) for name, rows in self.rows.items()}
-        return self._joined(unknown | {name: link(report) for name, link in self.links.items()})
+        return self._joined(unknown | {name: own(report) for name, own in self.matches.items()})
 
     def of_one(self, name: str, values: Float[Array, "any"]) -> Float[Array, "quantity"]:
         """The values in the places of that name, and 0 elsewhere."""
@@ -94,12 +78,13 @@ def find_targets(
     source: Source,
     quantities: Quantities,
     reader: Reader,
+    recode: Mapping[str, str],
     wanted: Sequence[str] | None,
     derived: Mapping[str, Any],
 ) -> tuple[Targets, Labels]:
     offered = offered_by(quantities)
-    links = {name: _link(source, quantities, reader, name) for name in offered}
-    known = {name: link for name, link in links.items() if link is not None}
+    matches = {name: find_match(source, quantities, reader, recode, name) for name in offered}
+    known = {name: match for name, match in matches.items() if match is not None}
     needs_truth = wanted is None
     if wanted is None:
         usual = _usual(source, quantities)
@@ -133,7 +118,7 @@ def find_targets(
         tuple(names),
         tuple(statement.function for statement, _, _ in own.values()),
         tuple(_is_scalar(offered[name]) for name in names),
-        {name: _rows(offered[name]) for name in names},
+        {name: rows_of(offered[name]) for name in names},
         {name: known[name] for name in names if name in known},
         np.array(shown, int),
         np.array(bounds, float).T,
@@ -147,10 +132,6 @@ def offered_by(quantities: Quantities) -> dict[str, Quantity]:
         for name, own in quantities.all.items()
         if own.kind != "new" and (own.kind != "parameter" or name in quantities.reporter.listed)
     }
-
-
-def _rows(quantity: Quantity) -> Int[np.ndarray, "cell"]:
-    return np.arange(len(quantity.labels)) if quantity.kept is None else quantity.kept
 
 
 def _is_scalar(quantity: Quantity) -> bool:
@@ -184,9 +165,10 @@ def _tried(name: str, given: Any, offered: dict[str, Quantity]) -> tuple[Derived
 
     def call(values: Report) -> Array:
         namespace = Namespace(values, f"derived[{name!r}]")
-        result = jnp.ravel(statement.function(namespace))
-        read.update(namespace._read)
-        return result
+        try:
+            return jnp.ravel(statement.function(namespace))
+        finally:
+            read.update(namespace._read)
 
     shapes = {
         key: jax.ShapeDtypeStruct(() if _is_scalar(own) else (len(own.labels),), np.float32)
@@ -194,95 +176,18 @@ def _tried(name: str, given: Any, offered: dict[str, Quantity]) -> tuple[Derived
     }
     try:
         size = jax.eval_shape(call, shapes).size
+        # JAX clamps an index that is out of range, where NumPy refuses it.
+        on_host: Any = {key: np.full(own.shape, 0.5) for key, own in shapes.items()}
+        with np.errstate(all="ignore"), suppress(AttributeError):  # NumPy's arrays have no .at
+            jax.eval_shape(lambda: call(on_host))
     except jax.errors.JAXTypeError as error:
         raise ModelError(
             f"derived[{name!r}] cannot run on the device; write it with jax.numpy."
         ) from error
+    except (IndexError, TypeError) as error:
+        sizes = ", ".join(f"v.{key} {shapes[key].shape}" for key in sorted(read))
+        raise ModelError(
+            f"In derived[{name!r}]: {str(error).splitlines()[0].rstrip('.')}. It must return "
+            f"numbers, in every analysis; here it reads the shapes {sizes or 'of nothing'}."
+        ) from error
     return statement, size, sorted(read)
-
-
-def _link(source: Source, quantities: Quantities, reader: Reader, name: str) -> Link | None:
-    quantity, true = quantities.all[name], source.quantities.get(name)
-    binding = quantities.binding
-    if quantity.kind == "abundance" and binding.family.abundance.per == "study":  # type: ignore[union-attr]
-        if source.generator.animals.given != "all" or reader.pool > 1:
-            return None
-        groups = binding.groups.of_class[reader.classes[reader.kinds, 0]]
-        base = np.zeros(len(quantity.labels))
-        return Link(EXISTS, np.arange(len(groups)), groups, np.ones(len(groups)), base)
-    if true is None or (reader.pool > 1 and not _outlasts_pooling(quantities, name)):
-        return None
-    if quantity.kind == "coefficient":
-        return _coefficient_link(source, quantities, name)
-    own, theirs = set(quantity.labels.columns), set(true.labels.columns)
-    if quantity.kind == "parameter" and own != theirs:
-        pairs = _sharing_places(source, quantities, reader, name)
-        if pairs is not None:
-            return _averaging(name, *pairs, len(quantity.labels))
-    # Where the formulas differ, one must be a finer division of the other.
-    if not (own == theirs if quantity.kind in _COUNTS else own <= theirs or theirs <= own):
-        return None
-    shared = sorted(own & theirs)
-    left = quantity.labels[shared].astype(str).assign(**{" cell": range(len(quantity.labels))})
-    right = true.labels[shared].astype(str).assign(**{" source": _rows(true)})
-    joined = left.merge(right, how="inner" if shared else "cross")
-    cells, sources = joined[" cell"].to_numpy(), joined[" source"].to_numpy()
-    return _averaging(name, cells, sources, len(quantity.labels))
-
-
-def _averaging(
-    name: str, cells: Int[np.ndarray, "pair"], sources: Int[np.ndarray, "pair"], size: int
-) -> Link | None:
-    counts = np.bincount(cells, minlength=size)
-    if not len(cells):
-        return None
-    return Link(name, sources, cells, 1 / counts[cells], np.where(counts > 0, 0, np.nan))
-
-
-def _sharing_places(
-    source: Source, quantities: Quantities, reader: Reader, name: str
-) -> tuple[Int[np.ndarray, "pair"], Int[np.ndarray, "pair"]] | None:
-    """The pairs of cells that the two models read for the same animal at the same time."""
-    origin, binding = source.plan.binding, quantities.binding
-    if name not in origin.tables or origin.structure.sizes != binding.structure.sizes:
-        return None
-    if origin.parameters[name].by != binding.parameters[name].by or reader.classes.shape[1] > 1:
-        return None
-    both = [reader.classes[reader.kinds, 0], source.generator.animals.classes]
-    grids = [
-        own.tables[name].index[..., classes % own.tables[name].index.shape[-2], :]
-        for own, classes in zip((binding, origin), np.unique(both, axis=1), strict=True)
-    ]
-    try:
-        pairs = np.reshape(np.broadcast_arrays(*grids), (2, -1))
-    except ValueError:  # they differ in timing or in their number of mixture classes
-        return None
-    is_free = ~(np.isfinite(origin.tables[name].cells.fixed)[pairs[1]])
-    is_usable = (pairs >= 0).all(0)
-    has_free = np.isin(pairs[0], pairs[0, is_usable & is_free])
-    cells, sources = np.unique(pairs[:, is_usable & (is_free | ~has_free)], axis=1)
-    return cells, sources
-
-
-def _outlasts_pooling(quantities: Quantities, name: str) -> bool:
-    """Only a constant rate per unit of time means the same for days and for runs of days."""
-    binding = quantities.binding
-    read = binding.structure.parameters_behind(f"derived {name}") or [name]
-    return not _TIMES & set(quantities.all[name].labels.columns) and all(
-        key in binding.parameters and binding.parameters[key].per == "interval" for key in read
-    )
-
-
-def _coefficient_link(source: Source, quantities: Quantities, name: str) -> Link | None:
-    """A term that the generating formula lacks is truly 0, if the analysis has all its terms."""
-    parameter = name.partition("_")[2]
-    true, own = (b.tables[parameter] for b in (source.plan.binding, quantities.binding))
-    places = pd.Index(true.design.names).get_indexer(pd.Index(own.design.names))
-    is_nested = set(true.design.names) <= set(own.design.names)
-    if not is_nested:  # the intercept then means something else
-        places = np.where(np.array(own.design.names) == "Intercept", -1, places)
-    cells = np.flatnonzero(places >= 0)
-    if true.request.link != own.request.link or not len(cells):
-        return None
-    base = np.where((places >= 0) | is_nested, 0, np.nan)
-    return Link(name, places[cells], cells, np.ones(len(cells)), base)

@@ -14,4 +14,4 @@ def no_windows():
 @pytest.fixture(scope="session")
 def both():
     """NUTS and maximum likelihood on the same data. Other tests reuse its compiled program."""
-    return hmmcr.study(hmmcr.cjs(), DESIGN, TRUTH, 400, seed=1, analyses=ANALYSES)
+    return hmmcr.study(hmmcr.cjs(), DESIGN, TRUTH, replicates=400, seed=1, analyses=ANALYSES)

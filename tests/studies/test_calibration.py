@@ -40,7 +40,7 @@ def test_every_builder_is_listed():
 
 @pytest.mark.parametrize(("model", "design"), FAMILIES.values(), ids=FAMILIES)
 def test_ranks_are_uniform(model, design):
-    study = hmmcr.study(model, design, "prior", 300, chains=1, draws=400, warmup=150)
+    study = hmmcr.study(model, design, "prior", replicates=300, chains=1, draws=400, warmup=150)
     table = study.calibration(alpha=0.01 / len(FAMILIES))
     assert table["passed"].all(), table
     results = study.results  # a fit may fail only where nobody was caught
@@ -54,6 +54,13 @@ def test_a_wrong_likelihood_fails():
 
     wrong = Analysis(hmmcr.Model(replace(CJS, emission=too_few_seen)))
     study = hmmcr.study(
-        hmmcr.cjs(), MARKED, "prior", 300, analyses=wrong, chains=1, draws=400, warmup=150
+        hmmcr.cjs(),
+        MARKED,
+        "prior",
+        replicates=300,
+        analyses=wrong,
+        chains=1,
+        draws=400,
+        warmup=150,
     )
     assert not study.calibration().loc["p", "passed"]

@@ -115,6 +115,15 @@ def test_an_executor_gives_the_same_results(both):
     xr.testing.assert_identical(found.results, both.results.isel(replicate=slice(9)))
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot fork")
+def test_an_executor_that_forks_is_refused():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor,
+        pytest.raises(hmmcr.ModelError, match="spawn"),
+    ):
+        quick_study(2, executor=executor)
+
+
 def test_failed_fits_are_counted_and_warned_of():
     """The analysis says that nobody survives the second interval, which many data sets refute."""
     analysis = hmmcr.cjs(fixed={"phi": {"time == 2": 0}})
@@ -159,6 +168,16 @@ def test_the_pure_function_can_be_vmapped(both):
     np.testing.assert_array_equal(found["num_captures"], expected["num_captures"])
     error = expected["se"] * np.sqrt(2 / expected["ess"])
     assert (abs(found["estimate"] - expected["estimate"]) < 4 * error).all()
+    assert set(found) <= set(both.results)
+
+
+@pytest.mark.slow
+def test_the_pure_function_gives_no_estimate_from_refused_data():
+    options = {"method": "ml", "accept": lambda sample: sample.num_animals < 0}
+    with jax.enable_x64(True):
+        found = hmmcr.Replicate(hmmcr.cjs(), DESIGN, TRUTH, **options)(0)
+    assert found["status"] == 2
+    assert np.isnan(found["estimate"]).all()
 
 
 @pytest.mark.slow
@@ -201,7 +220,7 @@ def test_a_dask_cluster_survives_a_killed_worker(both, tmp_path, monkeypatch):
 
         monkeypatch.setattr(Checkpoint, "write", kill_after_one_chunk)
         executor = client.get_executor()
-        found = quick_study(6000, executor=executor, checkpoint=tmp_path / "run", chunk_size=400)
+        found = quick_study(3000, executor=executor, checkpoint=tmp_path / "run", chunk_size=200)
         assert killed[0] > 0, "the worker had work in hand"
         assert worker not in client.run(os.getpid).values()
     assert (found.results["status"] == "ok").all()

@@ -19,7 +19,9 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def again(replicates, truth=TRUTH, **options):
-    return hmmcr.study(hmmcr.cjs(), DESIGN, truth, replicates, analyses=ANALYSES, **options)
+    return hmmcr.study(
+        hmmcr.cjs(), DESIGN, truth, replicates=replicates, analyses=ANALYSES, **options
+    )
 
 
 def test_maximum_likelihood_equals_fit_on_the_same_data(both):
@@ -104,7 +106,37 @@ def test_a_grid_of_truths_shares_one_program(both):
     assert len(grid.to_frame()) == 2 * 2 * 10 * 2
     assert table.loc[(0.7, "low", "ml", "p"), "truth"] == pytest.approx(0.7)
     np.testing.assert_array_equal(grid.results.estimate[0], both.results.estimate[:, :10])
-    assert grid.data(0, scenario=1) != grid.data(0)
+    assert grid.data(0, p=0.4) == both.data(0) != grid.data(0, p=0.7, scenario="low")
+    for labels in ({}, {"p": 0.5}, {"scenario": 1}, {"phi": 0.6}):
+        with pytest.raises(hmmcr.ModelError, match=r"p= one of \[0.4, 0.7\]"):
+            grid.data(0, **labels)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda study: study.data(400), "replicates 0 to 399"),
+        (lambda study: study.summary(null=0.5), "null is 0.5"),
+        (lambda study: study.summary(null={"phi": [0.1, 0.2]}), "a number by name"),
+        (lambda study: study.summary(3), "names is 3"),
+        (lambda study: study.plot("phi"), "measure is 'phi'"),
+        (lambda study: study.calibration(alpha="1%"), "alpha is '1%'"),
+    ],
+)
+def test_bad_questions_are_refused(both, ask, message):
+    with pytest.raises(hmmcr.ModelError, match=message):
+        ask(both)
+
+
+def test_a_row_is_worked_out_from_one_set_of_replicates(both):
+    results = both._results.isel(replicate=slice(4), analysis=[1]).copy(deep=True)
+    results["truth"][0, 0, :, 0] = [0.1, 0.5, 0.7, np.nan]
+    results["estimate"][0, 0, :, 0] = [np.nan, 0.6, 0.8, 0.2]
+    results["note"][0, 0, 0, 0] = "undefined"
+    study = hmmcr.Study(results)
+    row = study.summary().loc[("ml", "phi"), ["truth", "estimate", "bias", "replicates", "failed"]]
+    assert row.tolist() == pytest.approx([0.6, 0.7, 0.1, 2, 1])
+    assert study.warnings[0].startswith("1 of 4 fits have a quantity that is not finite")
 
 
 def test_boundary_replicates_are_counted_and_do_not_cover(both):
@@ -125,7 +157,9 @@ def test_a_saved_study_reopens_whole(both, tmp_path):
     loaded = hmmcr.load(tmp_path / "study.nc")
     xr.testing.assert_identical(loaded.results, both.results)
     assert repr(loaded) == repr(both)
-    with pytest.raises(hmmcr.ModelError, match="no code"):
+    assert loaded.results["method"].values.tolist() == ["nuts", "ml"]
+    assert set(loaded.results["model"].values) == {repr(hmmcr.cjs())}
+    with pytest.raises(hmmcr.ModelError, match=r"no code.*seed=1\)"):
         loaded.data(0)
     (tmp_path / "cut.nc").write_bytes((tmp_path / "study.nc").read_bytes()[:5000])
     with pytest.raises(hmmcr.DataError, match="cut short"):
@@ -138,6 +172,7 @@ def test_a_study_of_format_1_still_opens():
     assert table.index.names == ["p", "analysis", "quantity"]
     assert table.loc[(0.7, "ml", "p"), ["truth", "replicates"]].tolist() == pytest.approx([0.7, 3])
     assert table[["bias", "rmse", "coverage"]].notna().all(axis=None)
+    assert (loaded.results.attrs["seed"], *loaded.results["method"].values) == (1, "nuts", "ml")
 
 
 def test_plots_show_the_summary(both):

@@ -11,10 +11,13 @@ from scipy.special import logit
 import hmmcr
 from hmmcr import Analysis, Design, compiled
 from hmmcr.studies.scenarios import cross
+from hmmcr.studies.truths import Layout
 from tests.support.studies import DESIGN, TRUTH
 from tests.support.variants import VARIANTS
 
-CJS = hmmcr.cjs()
+CJS, TWO_STATES = hmmcr.cjs(), hmmcr.multistate(states="AB")
+MOVING = TRUTH | {"psi": [[0.7, 0.3], [0.45, 0.55]]}
+BY_STATE = ["phi[state=A]", "phi[state=B]", "p[state=A]", "p[state=B]"]
 
 
 def drawn(replicate, count):
@@ -59,6 +62,16 @@ def drawn(replicate, count):
         (CJS, TRUTH, {"executor": "dask"}, "get_executor"),
         (CJS, TRUTH, {"analyses": hmmcr.multistate(states="AB")}, "code '1'"),
         (hmmcr.cjs(p="~ mixture"), TRUTH | {"p": [0.7, 0.2], "pi": [0.5] * 2}, {}, "increasing p"),
+        (CJS, TRUTH, {"pool": 3, "analyses": {"own": CJS}}, "from 1 to 2"),
+        (CJS, TRUTH, {"analyses": {None: CJS, "other": CJS}}, "no label"),
+        (CJS, TRUTH, {"checkpoint": True}, "path of a folder"),
+        (CJS, TRUTH, {"quantities": 3}, "list of names"),
+        (CJS, TRUTH, {"target_accept": "high"}, "between 0 and 1"),
+        (CJS, TRUTH, {"derived": {"gap": lambda v: v.p[1] - v.p[0]}}, r"v.p \(\)"),
+        (hmmcr.cjs(p="~ time"), TRUTH, {"derived": {"p5": lambda v: v.p[5]}}, r"v.p \(4,\)"),
+        (TWO_STATES, TRUTH | {"psi": dist.Beta(2.0, 2.0)}, {}, "use a Dirichlet"),
+        (TWO_STATES, lambda key: TRUTH | {"psi": 0.3}, {}, "give all 4 shares"),
+        (hmmcr.closed(), {"p": 0.4, "N": 9}, {"scenarios": {"population": [5, 7]}}, "change N"),
         (hmmcr.cjs(0.6, 0.4), {}, {}, "nothing to follow"),
     ],
 )
@@ -108,6 +121,8 @@ def test_a_fit_gives_its_estimates_as_the_truth(both):
     np.testing.assert_allclose([*values["phi"], *values["p"]], fit.summary()["estimate"])
     with pytest.raises(hmmcr.ModelError, match="use the fitted model"):
         hmmcr.study(hmmcr.cjs("~ time"), DESIGN, fit)
+    with pytest.raises(hmmcr.ModelError, match="the logit link for phi"):
+        hmmcr.study(hmmcr.cjs(links={"phi": "probit"}), DESIGN, fit)
 
 
 def test_scenarios_cross_designs_with_truths():
@@ -121,6 +136,65 @@ def test_a_pooled_analysis_is_compared_only_with_rates_per_unit_of_time():
     design, analysis = Design(12, population=50), Analysis(pool=3)
     replicate = hmmcr.Replicate(hmmcr.pradel(), design, truth, analyses=analysis)
     assert replicate.quantities == ["phi", "gamma", "recruitment", "growth"]
+    assert hmmcr.Replicate(TWO_STATES, DESIGN, MOVING, pool=2).quantities == BY_STATE[:2]
+
+
+def test_an_analysis_takes_from_the_study_what_it_leaves_out():
+    analyses = {"as the study": CJS, "unpooled": Analysis(CJS, pool=1)}
+    options = {"pool": 2, "recode": {"A": "1", "B": "1"}, "analyses": analyses}
+    replicate = hmmcr.Replicate(TWO_STATES, DESIGN, MOVING, **options)
+    assert replicate.quantities == {"as the study": ["phi"], "unpooled": ["phi", "p"]}
+
+
+def test_a_name_with_another_meaning_has_no_truth():
+    analyses = {
+        "rates": hmmcr.multistate(states="AB", rates=True),
+        "transience": Analysis(hmmcr.transience(), recode={"A": "1", "B": "1"}),
+    }
+    replicate = hmmcr.Replicate(TWO_STATES, DESIGN, MOVING, analyses=analyses)
+    assert replicate.quantities == {"rates": BY_STATE, "transience": ["phi", "p"]}
+    truth, three = {"p": [0.2, 0.6], "pi": [0.3, 0.7]}, hmmcr.closed("~ mixture", mixtures=3)
+    replicate = hmmcr.Replicate(hmmcr.closed("~ mixture"), DESIGN, truth, analyses=three)
+    assert replicate.quantities == ["N"]
+
+
+def test_merged_states_have_no_truth():
+    merged = Analysis(TWO_STATES, recode={"C": "B"})
+    truth = TRUTH | {"psi": 0.2}
+    replicate = hmmcr.Replicate(hmmcr.multistate(states="ABC"), DESIGN, truth, analyses=merged)
+    assert replicate.quantities == ["phi[state=A]", "p[state=A]", "psi[state=A, to_state=A]"]
+    # Guessing at an unknown state changes the data, and not what the states mean.
+    model, guessed = hmmcr.multistate(states="AB", unknown="U"), {"U": "A"}
+    truth, analysis = MOVING | {"delta": 0.8}, Analysis(TWO_STATES, recode=guessed)
+    assert hmmcr.Replicate(model, DESIGN, truth, analyses=analysis).quantities[:4] == BY_STATE
+
+
+@pytest.mark.parametrize(
+    ("true", "beta", "analysed", "expected"),
+    [
+        ("~ 0 + sex", [1, 2], "~ sex", []),
+        ("~ 0 + sex", [1, 2], "~ 0 + sex + Time", ["sex[m]", "sex[f]", "Time"]),
+        ("~ sex * Time", [1, 2, 0.1, 0.3], "~ sex + Time", []),
+        ("~ sex + Time", [1, 2, 0.1], "~ Time", ["Time"]),
+    ],
+)
+def test_a_coefficient_has_a_truth_only_where_it_keeps_its_meaning(true, beta, analysed, expected):
+    design, truth = Design(4, releases=5, groups={"sex": ["m", "f"]}), {"beta_phi": beta, "p": 0.4}
+    replicate = hmmcr.Replicate(hmmcr.cjs(true), design, truth, analyses=hmmcr.cjs(analysed))
+    found = [label for label in replicate.quantities if label.startswith("beta_phi")]
+    assert found == [f"beta_phi[{column}]" for column in expected]
+
+
+def test_a_dirichlet_draws_each_set_of_shares():
+    """A group's shares are every other cell, since time comes first."""
+    design = Design(3, population=5, groups={"sex": ["m", "f"]})
+    truth = TRUTH | {"entry": dist.Dirichlet(np.array([6.0, 3, 1]))}
+    replicate = hmmcr.Replicate(hmmcr.jolly_seber(entry="~ time * sex"), design, truth)
+    own = replicate._experiment.generator.truth
+    means = np.asarray(own.distributions["entry"].mean)
+    shares, is_sound = compiled.run(Layout.__call__, own.layouts["entry"], means)
+    assert is_sound
+    np.testing.assert_allclose(shares, [0.6, 0.6, 0.3, 0.3, 0.1, 0.1], rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -132,4 +206,4 @@ def test_every_variant_traces_with_a_truth_for_each_quantity(variant, method):
         shapes = jax.eval_shape(replicate, 0)
     assert shapes["estimate"].shape == shapes["truth"].shape == (len(replicate.quantities),)
     targets = replicate._experiment.estimators[0].targets
-    assert set(targets.names) == set(targets.links)
+    assert set(targets.names) == set(targets.matches)

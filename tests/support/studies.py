@@ -8,4 +8,5 @@ ANALYSES = {"nuts": hmmcr.Analysis(), "ml": hmmcr.Analysis(method="ml")}
 
 def quick_study(replicates, **options):
     arguments = {"seed": 1, "method": "ml"} | options
-    return hmmcr.study(hmmcr.cjs(), DESIGN, arguments.pop("truth", TRUTH), replicates, **arguments)
+    truth = arguments.pop("truth", TRUTH)
+    return hmmcr.study(hmmcr.cjs(), DESIGN, truth, replicates=replicates, **arguments)
