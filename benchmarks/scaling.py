@@ -59,7 +59,7 @@ def apart(function, *arguments):
 
 def main():
     print(setting(), end="\n\n")
-    cases = [(10_000, "~ x"), (100_000, "~ x"), (400_000, "~ x")]
+    cases = [(10_000, "~ x"), (100_000, "~ x"), (400_000, "~ x"), (100_000, "~ x + time")]
     print(markdown([apart(fit_with_covariate, *case) for case in cases]), end="\n\n")
     print(markdown([apart(fit_dolphins)]), end="\n\n")
     sizes = (1000, 1_000_000)

@@ -139,14 +139,17 @@ def for_cjs_covariate(data):
 def for_robust_design(data):
     events = spans(data)[0]
     seen = np.maximum.reduceat(events, np.cumsum((0, *data.secondary[:-1])), 1)
-    patterns, pattern_of = np.unique(np.vstack([seen[:1] * 0, seen]), axis=0, return_inverse=True)
-    groups, counts = np.unique(np.c_[pattern_of[1:] + 1, events.sum(1)], axis=0, return_counts=True)
+    bits = 2 ** np.arange(seen.shape[1])
+    patterns = np.arange(1, bits.sum() + 1)
+    last = np.searchsorted(bits, patterns, "right")
+    groups, counts = np.unique(np.c_[seen @ bits, events.sum(1)], axis=0, return_counts=True)
     nodes = np.linspace(-5.5, 5.5, DOLPHIN_NODES)
     weights = np.exp(-(nodes**2) / 2)
     return {
         "T": len(data.secondary), "J": data.num_occasions, "captures": events.sum(0),
         "primary": np.repeat(np.arange(len(data.secondary)) + 1, data.secondary),
-        "P": len(patterns), "pattern": patterns, "G": len(groups), "pattern_of": groups[:, 0],
+        "P": len(patterns), "last": last, "earlier": patterns - bits[last - 1],
+        "G": len(groups), "pattern_of": groups[:, 0],
         "total": groups[:, 1], "count": counts, "K": len(nodes), "node": nodes,
         "weight": weights / weights.sum(),
     }  # fmt: skip
