@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from hmmcr.arrays import distinct_rows
 from hmmcr.core.binding import Binding
+from hmmcr.core.counts import UNMARKED
 from hmmcr.data.panel import Panel
 from hmmcr.errors import ModelError
 
@@ -49,6 +50,11 @@ def check_comparable(bindings: Mapping[Any, Binding], criterion: str) -> None:
                 f"{pair} estimate abundance for different groups, which changes their full "
                 "likelihoods; give both the same groups, as in N='~ sex'."
             )
+        if criterion != "loo" and _unmarked(reference) != _unmarked(binding):
+            raise ModelError(
+                f"{pair} were fitted to different counts of unmarked animals, so they cannot be "
+                "compared; fit both to the same data."
+            )
 
 
 def _what_is_modelled(binding: Binding, criterion: str) -> str:
@@ -61,7 +67,7 @@ def _what_is_modelled(binding: Binding, criterion: str) -> str:
     elif structure.from_first_capture and structure.release is None and len(family.events) > 2:
         text = "given the time of first capture but not its code"
     if criterion != "loo" and family.abundance is not None and family.abundance.full:
-        text += f", with the number caught in each {family.abundance.per}"
+        text += ", with the number caught" + " in each primary" * (family.abundance.per == "step")
         if criterion == "aicc" and family.abundance.first_capture_constant:
             text += " and POPAN's constant"
         text += " and counts of unmarked animals" * (family.counts is not None)
@@ -74,6 +80,15 @@ def _full_groups(binding: Binding) -> list[float] | None:
         return None
     sizes = np.bincount(binding.groups.of_class[histories.classes], histories.weights)
     return sorted(sizes[sizes > 0].round(6))
+
+
+def _unmarked(binding: Binding) -> dict[Any, list[float]] | None:
+    """The counts of each data set, with -1 where none was made."""
+    if binding.family.counts is None:
+        return None
+    panel = binding.panel
+    counts = panel.occasion_column(UNMARKED).to_numpy(float, na_value=-1)
+    return dict(zip(panel.labels, counts.reshape(panel.exists.shape).tolist(), strict=True))
 
 
 def _history_keys(panels: list[Panel]) -> list[Int[np.ndarray, "row"]]:
@@ -101,7 +116,7 @@ def _same_histories(panels: list[Panel]) -> bool:
     return np.allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
-def match_rows(bindings: list[Binding]) -> Matching:
+def match_rows(bindings: Sequence[Binding]) -> Matching:
     """Line the animals up by history and by the columns that all the data have."""
     panels = [binding.panel for binding in bindings]
     frames = [panel.individuals for panel in panels]

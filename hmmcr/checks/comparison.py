@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from hmmcr.errors import ModelError, warn
 from hmmcr.inference.evidence import log_evidence
 from hmmcr.inference.fit import Fit
 
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
 Criterion = Literal["aicc", "loo", "evidence"]
 
 _METHODS = {"aicc": ("ml",), "loo": ("nuts", "svi"), "evidence": ("nuts",)}
@@ -25,8 +28,8 @@ _MAX_EVIDENCE_ERROR = 0.2
 
 def compare(
     fits: Mapping[Any, Fit],
-    criterion: Criterion | None = None,
     *,
+    criterion: Criterion | None = None,
     c_hat: float | None = None,
     prior: Mapping[Any, float] | None = None,
 ) -> pd.DataFrame:
@@ -67,7 +70,7 @@ def _choose(fits: Mapping[Any, Fit], criterion: Criterion | None) -> Criterion:
         raise ModelError("There are no fits to compare; give at least one.")
     if criterion is None:
         criterion = "aicc" if next(iter(fits.values())).method == "ml" else "loo"
-    if criterion not in _METHODS:
+    if not isinstance(criterion, str) or criterion not in _METHODS:
         raise ModelError(f"criterion is {criterion!r}; choose 'aicc', 'loo' or 'evidence'.")
     for name, fit in fits.items():
         if fit.method not in _METHODS[criterion]:
@@ -79,10 +82,12 @@ def _choose(fits: Mapping[Any, Fit], criterion: Criterion | None) -> Criterion:
 
 
 def _by_aicc(fits: list[Fit], c_hat: float | None) -> pd.DataFrame:
-    if c_hat is not None and not (
-        isinstance(c_hat, int | float | np.number) and 1 <= c_hat < math.inf
-    ):
-        raise ModelError(f"c_hat is {c_hat!r}; give a number, and 1 if its estimate is under 1.")
+    if c_hat is not None and not isinstance(c_hat, int | float | np.number):
+        raise ModelError(
+            f"c_hat is a {type(c_hat).__name__}; give one number, such as fit.c_hat()['c_hat']."
+        )
+    if c_hat is not None and not 1 <= c_hat < math.inf:
+        raise ModelError(f"c_hat is {c_hat}; give a finite number, and 1 for an estimate under 1.")
     misfit = np.array([-2 * fit.log_likelihood for fit in fits])
     scores = np.array([fit.aicc for fit in fits]) - misfit * (1 - 1 / (c_hat or 1))
     if np.isinf(scores).all():
@@ -113,7 +118,7 @@ def _by_loo(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     elpd, penalty, pareto_k = np.stack(found, 1)
     totals = elpd @ animals
 
-    def error_of_sum(values: np.ndarray) -> np.ndarray:
+    def error_of_sum(values: Float[np.ndarray, "model lot"]) -> Float[np.ndarray, "model"]:
         size = animals.sum()
         squares = (values - values @ animals[:, None] / size) ** 2 @ animals
         return np.sqrt(squares * size / max(size - 1, 1))
@@ -145,9 +150,13 @@ def _by_evidence(fits: Mapping[Any, Fit], prior: Mapping[Any, float] | None) -> 
         for name in fits
     ):
         raise ModelError(f"prior must give a positive weight to each of {listed(fits)}.")
-    logs, errors = np.transpose(
-        [log_evidence(fit._reports, fit._posterior("evidence")) for fit in fits.values()]
-    )
+    found = []
+    for name, fit in fits.items():
+        try:
+            found.append(log_evidence(fit._reports, fit._posterior("evidence")))
+        except ModelError as error:
+            raise ModelError(f"{name!r}: {error}") from None
+    logs, errors = np.transpose(found)
     if rough := [n for n, error in zip(fits, errors, strict=True) if error > _MAX_EVIDENCE_ERROR]:
         warn(f"The log evidence is rough for {listed(rough)}; fit again with more draws.")
     with np.errstate(over="ignore"):

@@ -13,6 +13,8 @@ from hmmcr.inference.fit import Fit
 from hmmcr.inference.fitting import fit
 from hmmcr.inference.workers import wants_progress
 
+_MAX_NAME = 40
+
 
 class Fits(dict[str, Fit]):
     """Fits by name, ready for `compare` and `average`. `failures` has the other models' errors."""
@@ -52,19 +54,21 @@ def fit_all(
             "fit_all(hmmcr.cjs, data, {'phi': ['~ 1', '~ time']})."
         )
     varied = {key: own for key, own in choices.items() if isinstance(own, list)}
-    for key in (key for key, own in varied.items() if not own):
-        raise ModelError(f"The list of choices for {key} is empty; give at least one.")
-    models: Any = [
-        dict(zip(varied, own, strict=True)) for own in itertools.product(*varied.values())
-    ]
+    for key, own in choices.items():
+        if key in varied and not own:
+            raise ModelError(f"The list of choices for {key} is empty; give at least one.")
+        if isinstance(own, tuple | set) and any(map(_is_formula, own)):
+            raise ModelError(f"The choices for {key} are a {type(own).__name__}; give a list.")
+    models: Any = list(itertools.product(*(enumerate(own, 1) for own in varied.values())))
     if wants_progress(progress):
         from tqdm import tqdm
 
         models = tqdm(models, desc="Models")
 
     fits = Fits()
-    for number, chosen in enumerate(models, 1):
-        name = ", ".join(_named(key, value) for key, value in chosen.items()) or "model"
+    for number, picks in enumerate(models, 1):
+        chosen = {key: value for key, (_, value) in zip(varied, picks, strict=True)}
+        name = ", ".join(map(_named, varied, picks)) or "model"
         name += f" ({number})" * (name in fits or name in fits.failures)
         try:
             with warnings.catch_warnings(record=True) as caught:
@@ -91,6 +95,13 @@ def fit_all(
     return fits
 
 
-def _named(key: str, value: Any) -> str:
-    is_formula = isinstance(value, str) and value.lstrip().startswith("~")
-    return f"{key} {value.strip()}" if is_formula else f"{key} = {value}"
+def _is_formula(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip().startswith("~")
+
+
+def _named(key: str, pick: tuple[int, Any]) -> str:
+    """A choice that does not print briefly, such as a dict of priors, goes by its place."""
+    (place, value), text = pick, str(pick[1]).strip()
+    if _is_formula(value):
+        return f"{key} {text}"
+    return f"{key} = {text}" if len(text) <= _MAX_NAME and "\n" not in text else f"{key} #{place}"

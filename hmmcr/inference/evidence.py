@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -30,6 +30,7 @@ class Evidence(NamedTuple):
 def log_evidence(reports: Reports, result: Posterior) -> Evidence:
     """The first half of each chain shapes the normal, and the second is set against its draws."""
     likelihood, size = reports.bound.reporter.likelihood, result.free.shape[1]
+    check_has_evidence(likelihood)
 
     def log_posterior(free: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, "draw"]:
         logs = for_each(
@@ -52,6 +53,38 @@ def log_evidence(reports: Reports, result: Posterior) -> Evidence:
     log_normal = -0.5 * ((standard**2).sum(1) + size * math.log(2 * math.pi))
     ratios = log_posterior(center + standard @ root.T) - log_normal + np.log(np.diag(root)).sum()
     return bridge(ratios[: len(kept)].reshape(result.chains, -1), ratios[len(kept) :])
+
+
+def check_has_evidence(likelihood: Likelihood) -> None:
+    if likelihood.unknown:
+        raise ModelError(
+            f"The evidence cannot be estimated while {likelihood.unknown[0].name} is unknown; "
+            "Fit.number_of gives each number's probability, or compare by LOO."
+        )
+    if improper := improper_priors(likelihood):
+        raise ModelError(
+            f"A prior for {improper[0]} is improper, which makes the evidence arbitrary; give a "
+            "proper prior, or compare by LOO."
+        )
+
+
+def improper_priors(likelihood: Likelihood) -> list[str]:
+    """The parameters, and N, that a user gave an `ImproperUniform` prior of any kind."""
+    holders: dict[str, Any] = {
+        name: own.sites for name, own in likelihood.parameters.predictors.items()
+    }
+    holders["N"] = [likelihood.population]
+    return [
+        name
+        for name, own in holders.items()
+        if any(_is_improper(getattr(holder, "prior", None)) for holder in own)
+    ]
+
+
+def _is_improper(prior: Any) -> bool:
+    if hasattr(prior, "base_dist"):
+        return _is_improper(prior.base_dist)
+    return type(prior).__name__ == "ImproperUniform"
 
 
 def bridge(

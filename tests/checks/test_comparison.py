@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
-from numpyro.distributions import Uniform
+from numpyro.distributions import ImproperUniform, Uniform, constraints
 from scipy.special import betaln, expit, logit, logsumexp
 
 import hmmcr
 from hmmcr import Encounters, HmmcrWarning, ModelError, average, compare
+from hmmcr.checks.common_rows import common_rows
+from hmmcr.checks.comparable import check_comparable
 from hmmcr.checks.loo import smooth
-from hmmcr.inference.evidence import bridge
+from hmmcr.core.binding import Binding
+from hmmcr.core.quantities import Quantities
+from hmmcr.inference.evidence import bridge, check_has_evidence
 
 SMALL = Encounters(["111", "110", "101", "100", "011", "010"], counts=[5, 6, 2, 9, 7, 8])
 
@@ -39,7 +43,7 @@ def test_loo_agrees_with_exact_refits(small_fit):
 
 
 def test_evidence_agrees_with_integration(small_fit):
-    found = compare({"small": small_fit}, "evidence").loc["small"]
+    found = compare({"small": small_fit}, criterion="evidence").loc["small"]
     assert found["error"] < 0.02
     assert found["log_evidence"] == pytest.approx(
         small_evidence(SMALL.counts), abs=4 * found["error"]
@@ -108,12 +112,12 @@ KING = {
 )
 def test_kings_log_evidence(name, dippers):
     model, expected = KING[name]
-    found = compare({name: hmmcr.fit(model, dippers)}, "evidence")
+    found = compare({name: hmmcr.fit(model, dippers)}, criterion="evidence")
     assert found.loc[name, "log_evidence"] == pytest.approx(expected, abs=0.1)
 
 
 def test_posterior_model_probabilities(dipper_posteriors):
-    table = compare(dipper_posteriors, "evidence", prior={"flood": 1, "time": 100})
+    table = compare(dipper_posteriors, criterion="evidence", prior={"flood": 1, "time": 100})
     factor = np.exp(table.loc["flood", "log_evidence"] - table.loc["time", "log_evidence"])
     assert table["bayes_factor"].tolist() == pytest.approx([1, factor])
     assert table.loc["flood", "weight"] == pytest.approx(factor / (factor + 100))
@@ -159,8 +163,38 @@ def test_average_at_new_values(dipper_estimates):
         average(dipper_estimates, "phi", at={"mass": 3})
 
 
+def test_an_average_of_boundary_estimates_has_no_interval(dippers):
+    never_missed = dippers.subset(["0" not in history.strip("0") for history in dippers.histories])
+    with pytest.warns(HmmcrWarning, match="On the boundary"):
+        fit = hmmcr.fit(hmmcr.cjs("~ flood"), never_missed, method="ml")
+    with pytest.warns(HmmcrWarning, match="p is on the boundary"):
+        row = average({"a": fit, "b": fit}, "p").iloc[0]
+    assert row.tolist() == pytest.approx([1, np.nan, np.nan, np.nan], nan_ok=True)
+
+
+def rows_of(name, data, *models):
+    bindings = [Binding(model, data) for model in models]
+    quantities = [Quantities(own, own.likelihood()).all[name] for own in bindings]
+    return common_rows(name, bindings, quantities, None)
+
+
+def test_a_derived_rate_is_averaged_only_where_its_labels_meet(dippers):
+    labels, cells = rows_of("growth", dippers, hmmcr.pradel("~ flood"), hmmcr.pradel("~ time"))
+    assert labels.to_dict("list") == {"time": [1, 2, 3, 4, 5, 6], "flood": [0, 1, 1, 0, 0, 0]}
+    assert cells.tolist() == [[0, 1, 1, 0, 0, 0], [0, 1, 2, 3, 4, 5]]
+
+
+def test_rows_that_only_some_models_have_are_not_dropped_in_silence():
+    models = hmmcr.multistate(), hmmcr.multistate(unobservable="C")
+    with pytest.warns(HmmcrWarning, match="phi for state C, so those rows are left out"):
+        labels, _ = rows_of("phi", Encounters(["AB0", "BAA"]), *models)
+    assert labels["state"].tolist() == ["A", "B"]
+    with pytest.raises(ModelError, match="p is by mixture, of which the models have 2, 3"):
+        rows_of("p", SMALL, *(hmmcr.closed("~ mixture", mixtures=number) for number in (2, 3)))
+
+
 def test_average_of_posteriors_is_their_mixture(dipper_posteriors):
-    factor = compare(dipper_posteriors, "evidence").loc["time", "bayes_factor"]
+    factor = compare(dipper_posteriors, criterion="evidence").loc["time", "bayes_factor"]
     table = average(
         dipper_posteriors, "phi", criterion="evidence", prior={"flood": 1, "time": factor}
     )
@@ -189,6 +223,8 @@ def test_what_cannot_be_compared_is_refused(dipper_estimates, dipper_posteriors,
         ([full, by_sex], {}, "abundance for different groups"),
         ([flood, dipper_posteriors["flood"]], {}, "fit all models with method='ml'"),
         ([flood], {"criterion": "waic"}, "choose 'aicc'"),
+        ([flood], {"criterion": ["aicc"]}, "choose 'aicc'"),
+        ([flood], {"c_hat": flood.estimates("p")["se"]}, "c_hat is a Series; give one number"),
         ([flood], {"c_hat": 0.5}, "c_hat is 0.5"),
         ([dipper_posteriors["flood"]], {"c_hat": 2}, "c_hat belongs to 'aicc'"),
         ([dipper_posteriors["flood"]], {"criterion": "evidence", "prior": {}}, "positive weight"),
@@ -201,6 +237,38 @@ def test_what_cannot_be_compared_is_refused(dipper_estimates, dipper_posteriors,
     with pytest.raises(ModelError, match="has no 'N'"):
         average(dipper_estimates, "N")
     assert np.allclose(average({"full": full}, "N"), full.estimates("N"))
+    assert average({"full": full}, "p").iloc[0].tolist() == [0.3, 0, 0.3, 0.3]
+
+
+def test_other_counts_of_unmarked_animals_are_other_data():
+    def bound(count):
+        occasions = {"sampling": ["capture", "resight"], "unmarked": [np.nan, count]}
+        return Binding(hmmcr.stopover(), Encounters(["12", "10"], occasions=occasions))
+
+    check_comparable({"a": bound(9), "b": bound(9)}, "aicc")
+    with pytest.raises(ModelError, match="different counts of unmarked animals"):
+        check_comparable({"a": bound(9), "b": bound(8)}, "aicc")
+
+
+def test_an_improper_prior_has_no_evidence_and_no_draws():
+    flat = ImproperUniform(constraints.real, (), ())
+    model = hmmcr.cjs("~ Time", priors={"beta_phi": flat})
+    with pytest.raises(ModelError, match="prior for phi is improper"):
+        check_has_evidence(Binding(model, SMALL).likelihood())
+    with pytest.raises(ModelError, match="prior for phi is improper"):
+        hmmcr.prior_predictive(model, SMALL)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hmmcr.HmmcrWarning")
+def test_an_unknown_number_of_groups_must_be_chosen_before_its_groups_are_averaged():
+    fit = hmmcr.fit(hmmcr.cjs("~ mixture", mixtures=range(2, 4)), SMALL, draws=300)
+    with pytest.raises(ModelError, match=r"'any': .* while num_mixtures is unknown"):
+        compare({"any": fit}, criterion="evidence")
+    with pytest.raises(ModelError, match=r"fit\.given\(mixtures="):
+        average({"any": fit}, "phi")
+    for own, name in (fit, "p"), (fit.given(mixtures=2), "phi"):
+        assert np.allclose(average({"any": own}, name)["estimate"], own.estimates(name)["estimate"])
 
 
 def test_one_failure_does_not_lose_the_rest(dippers, dipper_estimates):
@@ -211,6 +279,14 @@ def test_one_failure_does_not_lose_the_rest(dippers, dipper_estimates):
     assert compare(fits)["aicc"].tolist() == [dipper_estimates["flood"].aicc]
     with pytest.raises(ModelError, match="No model could be fitted"):
         hmmcr.fit_all(hmmcr.cjs, dippers, {"phi": ["~ flod"]})
+    with pytest.raises(ModelError, match="choices for phi are a tuple; give a list"):
+        hmmcr.fit_all(hmmcr.cjs, dippers, {"phi": ("~ 1", "~ flood")})
+
+
+def test_a_choice_that_does_not_print_briefly_is_named_by_its_place(dippers):
+    choices = {"phi": "~ flood", "priors": [None, {"p": Uniform(0.5, 1)}]}
+    fits = hmmcr.fit_all(hmmcr.cjs, dippers, choices, method="ml")
+    assert list(fits) == ["priors = None", "priors #2"]
 
 
 def test_every_combination_is_fitted_until_interrupted(dippers):
