@@ -128,11 +128,11 @@ class PredictiveCheck:
             raise ModelError(f"The check {name!r} is one number, with no cells; use discrepancies.")
         return labels.rename(columns={own: f"{own}_" for own in table}).join(table)
 
-    def discrepancies(self, name: str, statistic: str | None = None) -> pd.DataFrame:
+    def discrepancies(self, name: str, *, statistic: str | None = None) -> pd.DataFrame:
         """A statistic at each draw, `observed` and `replicated`; by default the check's first."""
         found = self._find(name).discrepancies
         statistic = next(iter(found)) if statistic is None else statistic
-        if statistic not in found:
+        if statistic not in list(found):
             raise ModelError(
                 f"The check {name!r} has no statistic {statistic!r}; choose from "
                 f"{', '.join(found)}."
@@ -143,8 +143,8 @@ class PredictiveCheck:
     def plot(
         self,
         name: str | None = None,
-        statistic: str | None = None,
         *,
+        statistic: str | None = None,
         kind: Literal["discrepancy", "cells"] = "discrepancy",
         ax: Axes | None = None,
     ) -> Axes:
@@ -156,11 +156,11 @@ class PredictiveCheck:
             return plot_cells(self.cells(name), name, ax)
         if kind != "discrepancy":
             raise ModelError(f"kind is {kind!r}; choose 'discrepancy' or 'cells'.")
-        table = self.discrepancies(name, statistic)
+        table = self.discrepancies(name, statistic=statistic)
         return plot_discrepancies(table, name, exceeds(table.to_numpy()).mean(), ax)
 
     def _find(self, name: str) -> Findings:
-        if name not in self._findings:
+        if name not in self.names:
             raise ModelError(f"There is no check {name!r}; choose from {', '.join(self.names)}.")
         return self._findings[name]
 

@@ -37,7 +37,7 @@ _MAX_LEVELS = 12
 
 
 def goodness_of_fit(
-    data: Any, by: str | Sequence[str] | None = "groups", *, components: bool = False
+    data: Any, *, by: str | Sequence[str] | None = "auto", components: bool = False
 ) -> pd.DataFrame:
     """Tests 3.SR, 3.Sm, 2.CT and 2.CL and their sum, as in U-CARE. They need no fitted model.
 
@@ -46,8 +46,8 @@ def goodness_of_fit(
 
     Args:
         data: `Encounters`, or a dict of them.
-        by: Columns of `individuals` to split by. By default the factors with at most 12 levels;
-            None pools all animals.
+        by: Columns of `individuals` to split by. "auto" takes the factors with at most 12 levels,
+            and None pools all animals.
         components: Give a row for each test and occasion in place of the sums.
 
     >>> data = Encounters(["110", "111", "010", "011"], counts=[10, 30, 30, 10])
@@ -56,7 +56,7 @@ def goodness_of_fit(
     0  3.SR       20.0   1   4.472
     """
     panel = Panel.of(as_data_sets(data))
-    if isinstance(by, str) and by == "groups" and by not in panel.individuals:
+    if isinstance(by, str) and by == "auto" and by not in panel.individuals:
         by = [name for name, column in panel.individuals.items() if _is_group(column)]  # type: ignore[misc]
     group_of, labels = group_rows(panel, by)
     found: list[list[tuple[str, Any, Component]]] = [[] for _ in range(len(labels))]

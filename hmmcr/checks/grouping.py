@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,8 @@ def group_rows(
     codes, labels = [panel.set_of], {}
     if len(panel.sets) > 1:
         labels["dataset"] = pd.Series(panel.labels).take(panel.set_of)
-    for name in [by] if isinstance(by, str) else by or ():
+    names: Any = by if pd.api.types.is_list_like(by) else [by]
+    for name in () if by is None else names:
         labels[name] = column_of(panel.individuals, name)
         codes.append(pd.factorize(labels[name], sort=True)[0])
         if codes[-1].min() < 0:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.checks.prior_draws import prior_reports
+from hmmcr.core.quantities import Quantities
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import FIXED, NOT_ESTIMABLE, Optimum
 from hmmcr.inference.review import cell_name, estimated
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 # The guideline of Garrett and Zeger (2000).
 WEAK_OVERLAP = 0.35
 _PRIOR_DRAWS = 4000
+_MAX_ORDERS = 120
 
 
 def identifiability(reports: Reports) -> pd.DataFrame:
@@ -59,37 +61,52 @@ def _confounded(drift: Float[np.ndarray, "flat cell"]) -> Bool[np.ndarray, "cell
 
 
 def _by_overlap(reports: Reports, names: list[str]) -> pd.DataFrame:
-    table, binding = _table(reports, names), reports.bound.binding
-    is_ordered = reports.bound.reporter.likelihood.parameters.ordering is not None
-    orders = math.factorial(min(binding.num_mixtures, 5)) if is_ordered else 1
-    prior = prior_reports(reports.bound, _PRIOR_DRAWS * orders, reports.seed)
-    kept = _in_order(prior) if is_ordered else slice(None)
+    table, prior = _table(reports, names), ordered_prior(reports.bound, names, reports.seed)
     overlaps = [
         overlap(before, after)
         for name in names
-        for before, after in zip(prior.values(name)[kept].T, reports.values(name).T, strict=True)
+        for before, after in zip(prior[name].T, reports.values(name).T, strict=True)
     ]
     table = table.assign(overlap=overlaps)[table["note"] != FIXED].drop(columns="note")
     return table.assign(note=np.where(table["overlap"] > WEAK_OVERLAP, "weak", ""))
 
 
-def _in_order(prior: Reports) -> np.ndarray:
-    """The draws whose latent classes come in the order that the sampler keeps them in.
+def ordered_prior(
+    bound: Quantities, names: list[str], seed: int
+) -> dict[str, Float[np.ndarray, "draw cell"]]:
+    """Prior draws whose exchangeable groups come in the order that the sampler keeps them in.
 
-    With many classes few are, and those nearest to it make up the number.
+    With many groups few do, and those nearest to it make up the number.
     """
-    parameters = prior.bound.reporter.likelihood.parameters
-    assert parameters.ordering is not None
-    is_used, positions = np.any(parameters.ordering.differences, 0), parameters.positions()
-    name = next(
-        name
-        for name, predictor in parameters.predictors.items()
-        if any(is_used[positions[site.name]].any() for site in predictor.fixed_sites)
-    )
-    means = (
-        prior.result.points[f"beta_{name}"] @ prior.bound.binding.tables[name].mean_by("mixture").T
-    )
-    return np.argsort((np.diff(means) < 0).sum(1), kind="stable")[:_PRIOR_DRAWS]
+    axes = _ordered_axes(bound)
+    orders = math.prod(math.factorial(len(means)) for _, means in axes)
+    prior = prior_reports(bound, _PRIOR_DRAWS * min(orders, _MAX_ORDERS), seed)
+    disorder = np.zeros(prior.result.count)
+    for name, means in axes:
+        disorder += (np.diff(prior.result.points[f"beta_{name}"] @ means.T) < 0).sum(1)
+    kept = np.argsort(disorder, kind="stable")[:_PRIOR_DRAWS]
+    return {name: prior.values(name)[kept] for name in names}
+
+
+def _ordered_axes(bound: Quantities) -> list[tuple[str, Float[np.ndarray, "group coefficient"]]]:
+    """For each ordered axis, the parameter that orders it and each group's mean design row."""
+    parameters, binding = bound.reporter.likelihood.parameters, bound.binding
+    axes, positions = ["mixture", *binding.family.exchangeable], parameters.positions()
+    found, ordering = [], parameters.ordering
+    while ordering is not None:
+        is_used = np.any(ordering.differences, 0)
+        name = next(
+            name
+            for name, predictor in parameters.predictors.items()
+            if any(is_used[positions[site.name]].any() for site in predictor.fixed_sites)
+        )
+        table = binding.tables[name]
+        # Axes are ordered alphabetically, and an ordering holds the one before it.
+        axis = max(axis for axis in axes if axis in table.cells.columns)
+        axes.remove(axis)
+        found.append((name, table.mean_by(axis)))
+        ordering = getattr(ordering, "earlier", None)
+    return found
 
 
 def overlap(prior: Float[np.ndarray, "draw"], posterior: Float[np.ndarray, "draw"]) -> float:

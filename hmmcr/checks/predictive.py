@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,9 +21,14 @@ from hmmcr.checks.deviance import (
 from hmmcr.checks.expectation import expect
 from hmmcr.checks.findings import MEANINGS, Contrast, Findings, PredictiveCheck
 from hmmcr.checks.grouping import group_rows
-from hmmcr.checks.replicates import Replicator, checked_count, points_at, spread_draws
+from hmmcr.checks.replicates import (
+    Replicator,
+    checked_count,
+    points_at,
+    spread_draws,
+    unmarked_counts,
+)
 from hmmcr.checks.tallies import Layout, Tallies, count
-from hmmcr.core.counts import replicate_counts
 from hmmcr.core.histories import Histories
 from hmmcr.core.likelihood import Likelihood, Point
 from hmmcr.core.process import detection
@@ -57,11 +61,8 @@ class _Draw(NamedTuple):
 
 def _draw(shared: tuple[Likelihood, Animals, Layout], point: Point, key: Array) -> _Draw:
     likelihood, animals, layout = shared
-    process, values, population = (
-        likelihood.process,
-        likelihood.values(point),
-        likelihood.population,
-    )
+    process, population = likelihood.process, likelihood.population
+    values = likelihood.values(point)
     family, matrices = process.structure.family, process.matrices(process.grids(values))
     histories = simulate_histories(process, animals, values, key)[0]
     chance = unmarked = None
@@ -70,7 +71,7 @@ def _draw(shared: tuple[Likelihood, Animals, Layout], point: Point, key: Array) 
         assert found is not None
         chance = found.caught[0, jnp.minimum(population.typical, found.caught.shape[1] - 1)]
     if family.counts is not None:
-        unmarked = replicate_counts(likelihood, point, jax.random.fold_in(key, 0))
+        unmarked = unmarked_counts(likelihood, point, key)
     return _Draw(
         expect(layout, animals, matrices),
         histories.events,
@@ -134,17 +135,10 @@ class _Checker:
         size = events + 8 * self.counted.recaptured.size
         quick = events * len(chosen) <= _BRIEF_EVENTS and self.work * len(chosen) <= _BRIEF_WORK
         contrasts, deviances, histories, times, chance, unmarked = own.run(
-            _draw,
-            shared,
-            points,
-            len(chosen),
-            size,
-            self._reduce,
-            quick,
+            _draw, shared, points, len(chosen), size, self._reduce, quick
         )
-        observed = {
-            name: own[0] for name, own in arrange(layout, self.counted, self.counted).items()
-        }
+        tables = arrange(layout, self.counted, self.counted)
+        observed = {name: counts for name, (counts, _) in tables.items()}
         observed["times_caught"] = self.times_caught
         contrasts["times_caught"] = Contrast.with_mean(self.times_caught, times)
         if not self.counted.released[..., 1, :].any():  # no animal was released twice
@@ -235,13 +229,15 @@ class _Checker:
 def _checked(statistics: Statistics | None) -> Statistics:
     if statistics is None:
         return {}
-    if not isinstance(statistics, Mapping) or not all(map(callable, statistics.values())):
+    if not isinstance(statistics, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in statistics.items()
+    ):
         raise ModelError(
             "statistics must be functions by name, such as {'captures': lambda data: "
             "(data.events > 0).sum()}."
         )
-    for name in set(statistics) & set(MEANINGS):
-        raise ModelError(f"A built-in check is called {name!r}; give the statistic another name.")
+    if taken := [name for name in statistics if name in MEANINGS]:
+        raise ModelError(f"A built-in check is called {taken[0]!r}; give yours another name.")
     return statistics
 
 

@@ -17,8 +17,9 @@ from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
 from hmmcr.core.reporter import Report, Reporter
 from hmmcr.core.simulation import Plan, checked_seed
-from hmmcr.errors import ModelError, check_names
+from hmmcr.errors import ModelError, check_names, warn
 from hmmcr.inference.batches import for_each
+from hmmcr.inference.evidence import improper_priors
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import ESTIMATE_COLUMNS, Posterior
 from hmmcr.parameters.sites import Site
@@ -48,16 +49,28 @@ class PriorPredictive:
         labels = self._reports.quantities[name].labels
         return labels.rename(columns={own: f"{own}_" for own in table}).join(table)
 
-    def draws(self, name: str) -> Float[np.ndarray, "draw row"]:
-        """The draws of each row of `estimates(name)`."""
+    def draws(self, name: str) -> Float[np.ndarray, "1 draw row"]:
+        """As `Fit.draws`, with one chain: the draws of each row of `estimates(name)`."""
         check_names("quantity", [name], self.names)
-        return self._reports.values(name).copy()
+        return self._reports.values(name)[None].copy()
 
     @cached_property
     def data(self) -> list[Any]:
-        """A simulated data set for each draw, or None where no animal was caught."""
-        result = self._reports.result
-        return list(self._replicator.data_sets(result.points, result.count))
+        """A data set for each draw; None if no animal is caught, or the values are impossible."""
+        result, replicator = self._reports.result, self._replicator
+        if replicator.likelihood.unmarked is not None and replicator.animals.given != "all":
+            raise ModelError(
+                "Counts of unmarked animals depend on those never caught; give prior_predictive a "
+                "Design with population= in place of the data."
+            )
+        data = list(replicator.data_sets(result.points, result.count))
+        if missing := sum(own is None for own in data):
+            warn(
+                f"{missing} of {len(data)} draws have None for data: no animal was caught, or the "
+                "values contradict each other, as growth below survival does. Firmer priors "
+                "avoid that."
+            )
+        return data
 
     def __repr__(self) -> str:
         return f"{self._reports.result.count} draws from the priors of {', '.join(self.names)}"
@@ -83,10 +96,15 @@ def prior_predictive(
 
 
 def prior_reports(quantities: Quantities, count: int, seed: int) -> Reports:
-    for number in quantities.reporter.likelihood.unknown:
+    likelihood = quantities.reporter.likelihood
+    if likelihood.unknown:
         raise ModelError(
-            f"The priors cannot be drawn from while {number.name} is unknown; give the model one "
-            "number of groups."
+            f"The priors cannot be drawn from while {likelihood.unknown[0].name} is unknown; give "
+            "the model one number of groups."
+        )
+    if improper := improper_priors(replace(likelihood, population=None)):
+        raise ModelError(
+            f"A prior for {improper[0]} is improper, and cannot be drawn from; give a proper one."
         )
     stream = (checked_seed(seed), _STREAM)
     points, plain = for_each(

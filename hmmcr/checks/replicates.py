@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from hmmcr.core.counts import replicate_counts
 from hmmcr.core.histories import Histories
 from hmmcr.core.keys import as_key
 from hmmcr.core.likelihood import Likelihood, Point
 from hmmcr.core.simulation import Plan, checked_seed
-from hmmcr.core.simulator import Animals, simulate_histories
+from hmmcr.core.simulator import Animals, Counting, simulate_data
 from hmmcr.data.panel import from_data_sets
 from hmmcr.errors import ModelError
 from hmmcr.inference.batches import for_each
@@ -22,7 +23,7 @@ from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import Optimum
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Int
+    from jaxtyping import Array, Bool, Float, Int
 
 _NUMBERS_A_BATCH = 1 << 21
 _MAX_BATCH = 64
@@ -68,28 +69,49 @@ class Replicator:
             2**32, size=(count, 2), dtype=np.uint32
         )
         size = _batch(len(self.rows) * self.plan.binding.structure.num_occasions)
-        shared = self.likelihood, self.animals
+        # A fit's counts of unmarked animals come from its N, and a prior's from the animals.
+        is_prior = self.likelihood.observed is None
+        counting = self.plan.counting(self.rows, self.animals) if is_prior else None
+        shared = self.likelihood, self.animals, counting
         quick = is_brief(self.likelihood.process, len(self.rows), count)
         for start in range(0, count, size):
             each = jax.tree.map(itemgetter(slice(start, start + size)), (points, keys))
-            drawn = for_each(_histories, shared, each, len(each[1]), batch_size=size, quick=quick)
-            yield from (self.as_data(Histories(*own)) for own in zip(*drawn, strict=True))
+            drawn = for_each(_simulate, shared, each, len(each[1]), batch_size=size, quick=quick)
+            for index in range(len(each[1])):
+                histories, unmarked, is_defined = jax.tree.map(itemgetter(index), drawn)
+                yield self.as_data(histories, unmarked) if is_defined else None
 
-    def as_data(self, histories: Histories) -> Any:
+    def as_data(
+        self, histories: Histories, unmarked: Float[np.ndarray, "set occasion"] | None = None
+    ) -> Any:
         """None if a data set has no animal caught."""
         set_of = self.plan.binding.panel.set_of
         if len(np.unique(set_of[self.rows][histories.weights > 0])) <= set_of[-1]:
             return None
-        return from_data_sets(self.plan.encounters(self.rows, histories))
+        return from_data_sets(self.plan.encounters(self.rows, histories, unmarked))
 
 
 def _batch(size: int) -> int:
     return min(max(_NUMBERS_A_BATCH // size, 1), _MAX_BATCH)
 
 
-def _histories(shared: tuple[Likelihood, Animals], own: tuple[Point, Array]) -> Histories:
-    (likelihood, animals), (point, key) = shared, own
-    return simulate_histories(likelihood.process, animals, likelihood.values(point), as_key(key))[0]
+def _simulate(
+    shared: tuple[Likelihood, Animals, Counting | None], own: tuple[Point, Array]
+) -> tuple[Histories, Float[Array, "set occasion"] | None, Bool[Array, ""]]:
+    (likelihood, animals, counting), point, key = shared, own[0], as_key(own[1])
+    drawn = simulate_data(likelihood.process, animals, counting, likelihood.values(point), key)
+    unmarked = drawn.unmarked
+    if likelihood.unmarked is not None and counting is None:
+        shape = likelihood.unmarked.counts.shape
+        unmarked = unmarked_counts(likelihood, point, key)[1].reshape(shape)
+    return drawn.histories, unmarked, drawn.is_defined
+
+
+def unmarked_counts(
+    likelihood: Likelihood, point: Point, key: Array
+) -> tuple[Float[Array, "occasion"], Float[Array, "occasion"]]:
+    """The expected and the replicated counts that go with the histories drawn from `key`."""
+    return replicate_counts(likelihood, point, jax.random.fold_in(key, 0))
 
 
 def checked_count(name: str, count: Any, least: int = 1) -> int:

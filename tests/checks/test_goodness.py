@@ -81,6 +81,8 @@ def test_what_the_tests_cannot_use_is_named():
         goodness_of_fit(Encounters(["11", "10"]))
     with pytest.raises(DataError, match="colony"):
         goodness_of_fit(Encounters(["111"]), by="colony")
+    with pytest.raises(DataError, match="no group or covariate '3'"):
+        goodness_of_fit(Encounters(["111"]), by=3)
     with pytest.warns(HmmcrWarning, match="all codes count as one"):
         goodness_of_fit(Encounters(["AB0", "0BA"]))
     with pytest.warns(HmmcrWarning, match="not sampled when others were"):

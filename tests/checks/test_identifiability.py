@@ -3,7 +3,9 @@ import pytest
 from scipy import stats
 
 import hmmcr
-from hmmcr.checks.identifiability import overlap
+from hmmcr.checks.identifiability import ordered_prior, overlap
+from hmmcr.core.binding import Binding
+from hmmcr.core.quantities import Quantities
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmmcr.HmmcrWarning")
 
@@ -41,6 +43,15 @@ def test_overlap_marks_the_value_that_few_animals_inform(dipper_posteriors):
         np.minimum(density, 1).mean(), abs=0.03
     )
     assert table.query("note == 'weak'").index.tolist() == ["phi[time=1]"]
+
+
+def test_prior_draws_keep_both_kinds_of_group_in_order():
+    model = hmmcr.stopover("~ mixture", 0.5, arrival_groups=2)
+    binding = Binding(model, hmmcr.Encounters(["1100", "0011"]))
+    prior = ordered_prior(Quantities(binding, binding.likelihood()), ["phi", "arrival_mean"], 0)
+    # The lower and the higher of two uniform values, on 0 to 1 and on days 1 to 4.
+    assert prior["phi"].mean(0) == pytest.approx([1 / 3, 2 / 3], abs=0.02)
+    assert prior["arrival_mean"].mean(0) == pytest.approx([2, 3], abs=0.06)
 
 
 @pytest.mark.slow

@@ -44,7 +44,8 @@ def test_discrepancies_against_the_m_array_worked_by_hand(dipper_posteriors, dip
     chances[:, -1] = 1 - chances.sum(1)
     counts, means = m_array[:, 1:][chances > 0], (m_array[:, :1] * chances)[chances > 0]
 
-    tukey, pearson = (check.discrepancies("m_array", s) for s in ("freeman_tukey", "chi_square"))
+    tukey = check.discrepancies("m_array")
+    pearson = check.discrepancies("m_array", statistic="chi_square")
     assert tukey["observed"][1] == pytest.approx(((counts**0.5 - means**0.5) ** 2).sum())
     assert pearson["observed"][1] == pytest.approx(((counts - means) ** 2 / means).sum())
     cells = check.cells("m_array")
@@ -109,9 +110,9 @@ def test_memory_does_not_grow_with_draws_times_animals(dippers):
 
 
 def test_a_second_check_compiles_nothing(dipper_posteriors):
-    first = dipper_posteriors["flood"].check(draws=10)
+    first = dipper_posteriors["time"].check(draws=10)
     programs = compiled.totals.programs
-    again, other = (dipper_posteriors["flood"].check(draws=10, seed=seed) for seed in (0, 1))
+    again, other = (dipper_posteriors["time"].check(draws=10, seed=seed) for seed in (0, 1))
     assert compiled.totals.programs == programs
     assert first.summary().equals(again.summary()) and not first.summary().equals(other.summary())
 
@@ -137,11 +138,14 @@ def test_counts_of_unmarked_animals_are_checked():
     spoilt = data.replace(occasions=data.occasions.assign(unmarked=counts * ([1] * 7 + [0.3])))
     spoilt = spoilt.replace(occasions=spoilt.occasions.round())
     model = hmmcr.stopover("~ 1", entry="~ 1")
-    sound, unsound = (hmmcr.fit(model, own, method="ml").check() for own in (data, spoilt))
+    fit = hmmcr.fit(model, data, method="ml")
+    sound, unsound = fit.check(), hmmcr.fit(model, spoilt, method="ml").check()
 
     cells = sound.cells("unmarked")
     assert cells["time"].tolist() == [2, 4, 6, 8]
     assert cells["observed"].tolist() == counts.dropna().tolist()
+    replicated = np.array([own.occasions["unmarked"].dropna() for own in fit.replicates(500)])
+    assert np.quantile(replicated, 0.975, axis=0) == pytest.approx(cells["upper"].to_numpy())
     assert sound.summary()["p_value"].min() > 0.005
     assert (unsound.summary().loc["unmarked", "note"] == "poor fit").all()
 
@@ -162,27 +166,48 @@ def test_bootstrap_finds_animals_that_come_in_threes():
 def test_prior_predictive_draws_follow_the_priors():
     model = hmmcr.cjs(p="~ (1 | time)", priors={"phi": distributions.Beta(8, 2)}, centered=["p"])
     prior = hmmcr.prior_predictive(model, Design(num_occasions=3, releases=200), draws=400)
-    phi, sigma = prior.draws("phi")[:, 0], prior.draws("sigma_p")[:, 0]
+    phi, sigma = prior.draws("phi")[0, :, 0], prior.draws("sigma_p")[0, :, 0]
     assert stats.kstest(phi, stats.beta(8, 2).cdf).pvalue > 0.001
-    assert stats.kstest(prior.draws("effects_p")[:, 0] / sigma, "norm").pvalue > 0.001
+    assert stats.kstest(prior.draws("effects_p")[0, :, 0] / sigma, "norm").pvalue > 0.001
     assert prior.estimates("phi")["estimate"][0] == pytest.approx(phi.mean())
 
     shares = [data.m_array().iloc[0, 1] / 200 for data in prior.data[:50]]
-    assert shares == pytest.approx((phi * prior.draws("p")[:, 0])[:50], abs=0.15)
+    assert shares == pytest.approx((phi * prior.draws("p")[0, :, 0])[:50], abs=0.15)
 
 
-def test_mistakes_are_named(dipper_posteriors):
-    fit = dipper_posteriors["flood"]
+def test_prior_data_have_their_own_counts_of_unmarked_animals():
+    model = hmmcr.stopover(1.0, 0.5, [1.0, 0], resight=0.4, counts=True)
+    design = Design(2, population=4000, occasions={"sampling": ["capture", "resight"]})
+    data = hmmcr.prior_predictive(model, design, draws=3).data
+    counts = [own.occasions["unmarked"][1] for own in data]
+    assert counts == pytest.approx([800] * 3, abs=4 * np.sqrt(4000 * 0.2 * 0.8))
+    with pytest.raises(ModelError, match="give prior_predictive a Design"):
+        _ = hmmcr.prior_predictive(model, data[0], draws=3).data
+
+
+def test_impossible_prior_values_give_no_data():
+    prior = hmmcr.prior_predictive(
+        hmmcr.pradel(p=0.9, growth=0.5), Design(2, population=50), draws=20
+    )
+    is_impossible = prior.draws("phi").ravel() > 0.5
+    with pytest.warns(hmmcr.HmmcrWarning, match=f"{is_impossible.sum()} of 20 draws"):
+        assert [own is None for own in prior.data] == is_impossible.tolist()
+
+
+def test_mistakes_are_named(dipper_estimates, dipper_posteriors):
+    fit = dipper_estimates["flood"]
     check = fit.check(draws=2)
     for call, message in [
         (lambda: fit.check(draws=0), "draws is 0"),
         (lambda: fit.check([captures]), "functions by name"),
+        (lambda: fit.check({1: captures}), "functions by name"),
+        (lambda: check.plot(["m_array"]), "There is no check"),
         (lambda: fit.check({"m_array": captures}), "another name"),
         (lambda: fit.check({"all": lambda data: data.counts}, draws=2), "one finite number"),
         (lambda: fit.check({"nan": lambda data: np.nan}, draws=2), "'nan' gave nan"),
         (lambda: check.cells("within"), "no check 'within'"),
-        (lambda: check.discrepancies("histories", "chi_square"), "choose from deviance"),
-        (fit.c_hat, "method='ml'"),
+        (lambda: check.discrepancies("histories", statistic="chi_square"), "choose from deviance"),
+        (dipper_posteriors["time"].c_hat, "method='ml'"),
     ]:
         with pytest.raises(ModelError, match=message):
             call()
@@ -204,4 +229,5 @@ def test_checks_of_every_family_are_quiet_under_the_true_model(name, tmp_path):
     assert 0.1 < fit.c_hat(40)["c_hat"] < 3
     assert hmmcr.compare({name: fit})["weight"].tolist() == [1]
     fit.report(tmp_path / "report.html")
-    assert "Not available" not in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "Not available" not in page and page.count(">N[primary=1]<") <= 1
