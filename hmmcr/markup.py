@@ -31,8 +31,10 @@ def table(frame: pd.DataFrame, digits: int = 4) -> str:
 
 def _cell(column: Any, value: Any, digits: int) -> str:
     if not isinstance(value, float):
-        return "" if value is None else str(value)
+        return "" if value is None or value is pd.NA else str(value)
     digits = {"ess": 0, "r_hat": 3}.get(column, digits)
+    if 0 < abs(value) < 10.0 ** (1 - digits):  # the slope of a covariate in grams is not 0.0000
+        return f"{value:.2g}"
     return "" if math.isnan(value) else f"{value:.{digits}f}"
 
 

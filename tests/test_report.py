@@ -104,6 +104,12 @@ def test_names_stay_text_in_the_csv(fit, tmp_path):
     assert rows[1][1] == "-1.5"
 
 
+def test_a_small_number_keeps_its_digits():
+    frame = pd.DataFrame({"estimate": [-3.24e-8, 0.00096, 0.5, 0], "n": pd.array([1, 2, 3, None])})
+    texts = Page(markup.table(frame)).texts
+    assert texts[2:] == ["-3.2e-08", "1", "0.00096", "2", "0.5000", "3", "0.0000"]
+
+
 def test_a_fit_without_its_model_still_has_a_page(tmp_path):
     from hmmcr.models.cjs import CJS
 
@@ -124,7 +130,7 @@ def test_a_model_shows_its_priors(data):
     assert shown["sigma_p[time]"] == "HalfNormal(scale=2)"
     assert shown["p"] == "Uniform(0, 1), before random effects"
     center, spread = map(float, re.findall(r"[-\d.]+", shown["beta_phi[Intercept]"]))
-    draws = hmmcr.prior_predictive(model, data, draws=4000).draws("beta_phi")[:, 0]
+    draws = hmmcr.prior_predictive(model, data, draws=4000).draws("beta_phi")[0, :, 0]
     assert [draws.mean(), draws.std()] == pytest.approx([center, spread], abs=0.1)
 
 

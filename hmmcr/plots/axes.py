@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from hmmcr.errors import HmmcrError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -19,6 +21,10 @@ def axes_for(ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise HmmcrError(
+            f"ax is of type {type(ax).__name__}; give one Matplotlib Axes, such as axes[0]."
+        )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

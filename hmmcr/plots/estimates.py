@@ -23,8 +23,8 @@ FEW_VALUES = 8
 
 def plot_estimates(
     tables: pd.DataFrame | Mapping[Any, pd.DataFrame],
-    name: str = "estimate",
-    bounds: tuple[float, float] | None = None,
+    *,
+    ylabel: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
     """Plot a table from `Fit.estimates` or `average`, or several side by side.
@@ -34,14 +34,11 @@ def plot_estimates(
 
     Args:
         tables: One table, or a dict whose keys go in the legend.
-        name: The label of the vertical axis.
-        bounds: `(0, 1)` shows that whole range.
+        ylabel: The label of the vertical axis.
         ax: The axes to draw on; by default those of a new figure.
     """
     named = dict(tables) if isinstance(tables, Mapping) else {None: tables}
-    if not named or not all(
-        {"estimate", "lower", "upper"} <= set(getattr(t, "columns", ())) for t in named.values()
-    ):
+    if not named or not all(map(_is_estimates, named.values())):
         raise ModelError("Give a table from Fit.estimates or hmmcr.average, or a dict of them.")
     ax = axes_for(ax)
     labelled = [_with_occasions(table) for table in named.values()]
@@ -69,11 +66,15 @@ def plot_estimates(
         entries += [(handle, label)] * bool(label)
     if not is_numeric:
         label_levels(ax, list(levels))
-    name_axes(ax, across or "", name)
-    if bounds == (0, 1):
-        ax.set_ylim(-0.02, 1.02)
+    name_axes(ax, across or "", ylabel)
     add_legend(ax, entries, outside=True)
     return ax
+
+
+def _is_estimates(table: Any) -> bool:
+    """`Fit.summary` has the same columns, but mixes quantities and has no labels."""
+    has_columns = isinstance(table, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(table)
+    return has_columns and table.index.name != "quantity"
 
 
 def _labels(table: pd.DataFrame) -> list[str]:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, check_names
+from hmmcr.inference.fit import Fit
 from hmmcr.plots.axes import add_legend, as_text, axes_for, name_axes
 from hmmcr.plots.estimates import FEW_VALUES, plot_estimates
 
@@ -15,20 +16,21 @@ if TYPE_CHECKING:
     from jaxtyping import Float
     from matplotlib.axes import Axes
 
-    from hmmcr.inference.fit import Fit
+    from hmmcr.core.quantities import Quantity
 
 _CURVE_POINTS = 80
 _MAX_STATES_WITH_TEXT = 8
 
 
 def plot_quantity(fit: Fit, name: str, at: Any, ax: Axes | None) -> Axes:
-    if name in fit.names and fit._reports.quantities[name].kind == "number":
+    check_names("quantity", [name], fit.names)
+    quantity = fit._reports.quantities[name]
+    if quantity.kind == "number":
         from hmmcr.plots.stopover import plot_number
 
         groups = name.removeprefix("num_")
         return plot_number(fit.number_of(groups), groups, ax)
-    table = fit.estimates(name, _covariate_grid(fit, name) if at is None else at)
-    quantity = fit._reports.quantities[name]
+    table = fit.estimates(name, at=_covariate_grid(fit, name) if at is None else at)
     pairs = [
         (own[3:], own) for own in map(str, table) if own.startswith("to_") and own[3:] in table
     ]
@@ -36,7 +38,7 @@ def plot_quantity(fit: Fit, name: str, at: Any, ax: Axes | None) -> Axes:
         return _matrix(table, name, *pairs[0], ax)
     if quantity.kind == "abundance" and len(table) == 1 and fit.method != "ml":
         return _distribution(fit.draws(name).ravel(), table.iloc[0], name, ax)
-    ax = plot_estimates(table, name, quantity.bounds, ax)
+    ax = _on_its_scale(plot_estimates(table, ylabel=name, ax=ax), quantity)
     if quantity.kind in ("abundance", "census", "scale") and table["estimate"].min() >= 0:
         ax.set_ylim(bottom=0)
     return ax
@@ -53,6 +55,11 @@ def plot_shrinkage(
         name: The parameter.
         ax: The axes to draw on; by default those of a new figure.
     """
+    if not isinstance(hierarchical, Fit) or not isinstance(separate, Fit | pd.DataFrame):
+        raise ModelError(
+            "Give the hierarchical fit and then the separate one, as in "
+            "plot_shrinkage(hierarchical, separate, 'phi')."
+        )
     shrunk = hierarchical.estimates(name)
     if f"mean_{name}" not in hierarchical.names:
         raise ModelError(
@@ -63,13 +70,20 @@ def plot_shrinkage(
         "hierarchical": shrunk,
         "mean": hierarchical.estimates(f"mean_{name}"),
     }
-    return plot_estimates(tables, name, hierarchical._reports.quantities[name].bounds, ax)
+    quantity = hierarchical._reports.quantities[name]
+    return _on_its_scale(plot_estimates(tables, ylabel=name, ax=ax), quantity)
+
+
+def _on_its_scale(ax: Axes, quantity: Quantity) -> Axes:
+    if quantity.bounds == (0, 1):
+        ax.set_ylim(-0.02, 1.02)
+    return ax
 
 
 def _covariate_grid(fit: Fit, name: str) -> dict[str, Any] | None:
     """The range of the first continuous covariate, with any others at their medians."""
-    quantity = fit._reports.quantities.get(name)
-    if quantity is None or quantity.kind != "parameter" or fit.model is None:
+    quantity = fit._reports.quantities[name]
+    if quantity.kind != "parameter" or fit.model is None:
         return None
     labels = quantity.labels
     numbers = [
@@ -125,13 +139,12 @@ def _distribution(
 ) -> Axes:
     ax = axes_for(ax)
     low, high = draws.min(), np.quantile(draws, 0.995)
-    width = max(
-        np.ceil((high - low) / 40), 1
-    )  # whole, so that no bin holds more values than another
+    # Whole, so that no bin holds more values than another.
+    width = max(np.ceil((high - low) / 40), 1)
     edges = np.arange(low - 0.5, high + width, width)
     ax.hist(draws, edges.tolist(), weights=np.full(len(draws), 1 / (len(draws) * width)), alpha=0.6)
     limits = [ax.axvline(row[end], color="black", lw=0.8, ls="--") for end in ("lower", "upper")]
     mean = ax.axvline(row["estimate"], color="black", lw=1.2)
     name_axes(ax, name, "posterior probability")
-    add_legend(ax, [(mean, "mean"), (limits[0], "95% interval")])
+    add_legend(ax, [(mean, "mean"), (limits[0], "95% interval")], outside=True)
     return ax

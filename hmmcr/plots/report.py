@@ -139,7 +139,7 @@ def _estimates(fit: Fit) -> Iterator[str]:
     )
     quantities = fit._reports.quantities
     census = [name for name, own in quantities.items() if own.kind == "census"]
-    yield _table(fit.summary([*fit._main_names(), *census]).reset_index())
+    yield _table(fit.summary(list(dict.fromkeys([*fit._main_names(), *census]))).reset_index())
     names = [
         name
         for name, own in quantities.items()

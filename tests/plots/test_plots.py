@@ -7,10 +7,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import hmmcr
-from hmmcr import Design, Encounters, ModelError
+from hmmcr import Encounters, HmmcrError, ModelError
 from hmmcr.plots.checks import plot_cells, plot_discrepancies
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmmcr.HmmcrWarning")
+
+BIRDS = Encounters(["111", "110", "101", "100", "100", "011", "010", "010"] * 10)
 
 
 @pytest.fixture
@@ -34,7 +36,7 @@ def ticks(ax):
 
 def test_a_series_for_each_group_but_not_for_what_follows_from_time(ax):
     labels = {"time": [1990, 1990, 1991, 1991], "flood": [0.0, 0, 1, 1], "sex": ["$f^", "_m$"] * 2}
-    assert hmmcr.plot_estimates(estimates([0.5, 0.6, 0.3, 0.4], **labels), "phi", ax=ax) is ax
+    assert hmmcr.plot_estimates(estimates([0.5, 0.6, 0.3, 0.4], **labels), ax=ax) is ax
     ax.figure.draw_without_rendering()  # which would fail if the labels were read as mathematics
     assert ticks(ax) == ["1990", "1991"] and legend(ax) == ["sex $f^", "sex _m$"]
     assert ax.lines[0].get_ydata().tolist() == [0.5, 0.3]
@@ -43,11 +45,14 @@ def test_a_series_for_each_group_but_not_for_what_follows_from_time(ax):
 
 def test_a_constant_is_a_level_beside_a_series_and_a_new_figure_is_made():
     tables = {"by time": estimates([0.5, 0.7], time=[1, 2]), "constant": estimates([0.6])}
-    ax = hmmcr.plot_estimates(tables)
+    ax = hmmcr.plot_estimates(tables, ylabel="survival")
+    assert ax.get_ylabel() == "survival"
     assert legend(ax) == ["by time", "constant"] and list(ax.lines[-1].get_ydata()) == [0.6, 0.6]
     plt.close(ax.figure)
     with pytest.raises(ModelError, match="Give a table"):
         hmmcr.plot_estimates({"fit": 3})
+    with pytest.raises(HmmcrError, match="give one Matplotlib Axes"):
+        hmmcr.plot_estimates(tables, ax=Figure().subplots(1, 2))
 
 
 def test_a_long_series_keeps_its_ticks_apart(ax):
@@ -56,9 +61,8 @@ def test_a_long_series_keeps_its_ticks_apart(ax):
 
 
 def test_a_covariate_is_a_curve_with_the_others_at_their_medians(ax):
-    data = hmmcr.simulate(hmmcr.cjs(), Design(3, releases=40), {"phi": 0.7, "p": 0.6})
     traits = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 2)), columns=["mass", "wing"])
-    fit = hmmcr.fit(hmmcr.cjs("~ mass + wing", 0.6), data.replace(individuals=traits), method="ml")
+    fit = hmmcr.fit(hmmcr.cjs("~ mass + wing", 0.6), BIRDS.replace(individuals=traits), method="ml")
     (line,), (band,) = fit.plot("phi", ax=ax).lines, ax.collections
     at = fit.estimates("phi", {"mass": line.get_xdata(), "wing": traits["wing"].median()})
     assert np.ptp(line.get_xdata()) == pytest.approx(np.ptp(traits["mass"]))
@@ -71,6 +75,13 @@ def test_transitions_are_a_matrix_from_row_to_column(ax):
     fit = hmmcr.fit(hmmcr.multistate(0.8, 0.5, psi), Encounters(["AB", "BA"]), method="ml")
     assert np.allclose(fit.plot("psi", ax=ax).images[0].get_array(), psi)
     assert ticks(ax) == ["A", "B"] and ax.get_ylabel() == "from state"
+    for call, message in [
+        (lambda: hmmcr.plot_estimates(fit.summary()), "Give a table"),
+        (lambda: fit.plot(["psi"]), "no quantity"),
+        (lambda: hmmcr.plot_shrinkage(fit.estimates("p"), fit, "p"), "Give the hierarchical fit"),
+    ]:
+        with pytest.raises(ModelError, match=message):
+            call()
 
 
 @pytest.mark.slow
@@ -82,8 +93,7 @@ def test_one_abundance_is_a_histogram_of_its_draws(ax):
 
 
 def test_shrinkage_shows_both_sets_and_the_mean(ax):
-    data = hmmcr.simulate(hmmcr.cjs(), Design(3, releases=40), {"phi": 0.7, "p": 0.6})
-    fit = hmmcr.fit(hmmcr.cjs("~ (1 | time)", 0.6), data, method="svi", steps=50)
+    fit = hmmcr.fit(hmmcr.cjs("~ (1 | time)", 0.6), BIRDS, method="svi", steps=50)
     hmmcr.plot_shrinkage(fit, estimates([0.5, 0.9], time=[1, 2]), "phi", ax=ax)
     assert legend(ax) == ["separate", "hierarchical", "mean"]
     assert ax.lines[2].get_ydata().tolist() == fit.estimates("phi")["estimate"].tolist()
