@@ -1,6 +1,9 @@
+from . import hmm as hmm
 from .checks.averaging import average as average
 from .checks.comparison import compare as compare
+from .checks.findings import PredictiveCheck as PredictiveCheck
 from .checks.goodness import goodness_of_fit as goodness_of_fit
+from .checks.prior_draws import PriorPredictive as PriorPredictive
 from .checks.prior_draws import prior_predictive as prior_predictive
 from .configuration import configure as configure
 from .core.family import Abundance as Abundance
@@ -25,6 +28,7 @@ from .errors import DataError as DataError
 from .errors import HmmcrError as HmmcrError
 from .errors import HmmcrWarning as HmmcrWarning
 from .errors import ModelError as ModelError
+from .inference.candidates import Fits as Fits
 from .inference.candidates import fit_all as fit_all
 from .inference.fit import Fit as Fit
 from .inference.fitting import fit as fit

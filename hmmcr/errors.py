@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class HmmcrError(ValueError):
@@ -42,3 +43,13 @@ def check_names(kind: str, given: Iterable[object], known: list[str]) -> None:
             close = difflib.get_close_matches(str(name), known, 1)
             hint = f"did you mean {close[0]!r}? The choices are" if close else "choose from"
             raise ModelError(f"This model has no {kind} {name!r}; {hint} {', '.join(known)}.")
+
+
+def checked_count(name: str, number: object, least: int = 1) -> int:
+    if not isinstance(number, Integral) or int(number) < least:
+        raise ModelError(f"{name} is {number!r}; give a whole number, {least} or more.")
+    return int(number)
+
+
+def checked_seed(seed: object) -> int:
+    return checked_count("seed", seed, 0)

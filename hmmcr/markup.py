@@ -32,10 +32,13 @@ def table(frame: pd.DataFrame, digits: int = 4) -> str:
 def _cell(column: Any, value: Any, digits: int) -> str:
     if not isinstance(value, float):
         return "" if value is None or value is pd.NA else str(value)
-    digits = {"ess": 0, "r_hat": 3}.get(column, digits)
-    if 0 < abs(value) < 10.0 ** (1 - digits):  # the slope of a covariate in grams is not 0.0000
-        return f"{value:.2g}"
-    return "" if math.isnan(value) else f"{value:.{digits}f}"
+    return "" if math.isnan(value) else number(value, {"ess": 0, "r_hat": 3}.get(column, digits))
+
+
+def number(value: float, digits: int = 4) -> str:
+    """With more digits where it would look like 0, as the slope of a covariate in grams can."""
+    is_tiny = digits > 0 and 0 < abs(value) < 10.0 ** (1 - digits)
+    return f"{value:.2g}" if is_tiny else f"{value:.{digits}f}"
 
 
 def as_csv(frame: pd.DataFrame) -> str:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.checks.deviance import Saturated, fingerprints, loss_log_likelihood, of_histories
-from hmmcr.checks.replicates import Replicator, checked_count
+from hmmcr.checks.replicates import Replicator
 from hmmcr.core.histories import Histories
 from hmmcr.core.likelihood import Likelihood
 from hmmcr.core.simulator import Animals, simulate_histories
-from hmmcr.errors import ModelError, warn
+from hmmcr.errors import ModelError, checked_count, warn
 from hmmcr.inference.optimiser import ascend
 from hmmcr.inference.reports import Reports
 

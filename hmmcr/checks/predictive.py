@@ -23,7 +23,6 @@ from hmmcr.checks.findings import MEANINGS, Contrast, Findings, PredictiveCheck
 from hmmcr.checks.grouping import group_rows
 from hmmcr.checks.replicates import (
     Replicator,
-    checked_count,
     points_at,
     spread_draws,
     unmarked_counts,
@@ -34,7 +33,7 @@ from hmmcr.core.likelihood import Likelihood, Point
 from hmmcr.core.process import detection
 from hmmcr.core.simulator import Animals, simulate_histories
 from hmmcr.data.panel import Panel
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, checked_count
 from hmmcr.inference.reports import Reports
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from hmmcr.checks.replicates import Replicator, checked_count
+from hmmcr.checks.replicates import Replicator
 from hmmcr.core.likelihood import Likelihood, Point
 from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
 from hmmcr.core.reporter import Report, Reporter
-from hmmcr.core.simulation import Plan, checked_seed
-from hmmcr.errors import ModelError, check_names, warn
+from hmmcr.core.simulation import Plan
+from hmmcr.errors import ModelError, check_names, checked_count, checked_seed, warn
 from hmmcr.inference.batches import for_each
 from hmmcr.inference.evidence import improper_priors
 from hmmcr.inference.reports import Reports

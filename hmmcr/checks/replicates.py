@@ -13,10 +13,10 @@ from hmmcr.core.counts import replicate_counts
 from hmmcr.core.histories import Histories
 from hmmcr.core.keys import as_key
 from hmmcr.core.likelihood import Likelihood, Point
-from hmmcr.core.simulation import Plan, checked_seed
+from hmmcr.core.simulation import Plan
 from hmmcr.core.simulator import Animals, Counting, simulate_data
 from hmmcr.data.panel import from_data_sets
-from hmmcr.errors import ModelError
+from hmmcr.errors import checked_count, checked_seed
 from hmmcr.inference.batches import for_each
 from hmmcr.inference.effort import is_brief
 from hmmcr.inference.reports import Reports
@@ -112,12 +112,6 @@ def unmarked_counts(
 ) -> tuple[Float[Array, "occasion"], Float[Array, "occasion"]]:
     """The expected and the replicated counts that go with the histories drawn from `key`."""
     return replicate_counts(likelihood, point, jax.random.fold_in(key, 0))
-
-
-def checked_count(name: str, count: Any, least: int = 1) -> int:
-    if not isinstance(count, int | np.integer) or count < least:
-        raise ModelError(f"{name} is {count!r}; give a whole number, {least} or more.")
-    return int(count)
 
 
 def spread_draws(reports: Reports, count: int) -> Int[np.ndarray, "draw"]:

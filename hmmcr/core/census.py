@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmmcr import hmm
 from hmmcr.arrays import pad
 from hmmcr.core import decoding
 from hmmcr.core.binding import Binding
@@ -17,6 +16,7 @@ from hmmcr.core.histories import by_step, tally
 from hmmcr.core.process import Grids, Matrices, Process, missed_and_seen
 from hmmcr.core.row_path import RowPath
 from hmmcr.core.structure import AMBIGUOUS
+from hmmcr.hmm.gaps import first_sightings
 from hmmcr.hmm.numerics import advance, at_step
 from hmmcr.records import Stored, record, static
 
@@ -102,7 +102,7 @@ class Recorded:
 
         def log_never(tilts: tuple[Array, Array]) -> Array:
             tilted = (initial * tilts[0], matrices.transition * tilts[1])
-            never = (hmm.first_sightings(*tilted, missed, structure.num_steps)[1] * weights).sum(-1)
+            never = (first_sightings(*tilted, missed, structure.num_steps)[1] * weights).sum(-1)
             return (by_class * jnp.log(jnp.where(never > 0, never, 1))).sum()
 
         shapes = (states, classes, 1), (max(structure.num_steps - 1, 1), states, states, classes, 1)

@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmmcr import hmm
 from hmmcr.core.structure import MEMORIES, Namespace, Structure
-from hmmcr.hmm.gaps import select
+from hmmcr.hmm.gaps import first_sightings, select
 from hmmcr.hmm.numerics import safe_log
 from hmmcr.parameters.on_grid import Addends
 from hmmcr.parameters.parameter_set import Values
@@ -283,7 +282,7 @@ def detection(structure: Structure, matrices: Matrices) -> Detection | None:
         unseen = matrices.initial
         caught, never = (unseen * seen).sum(1), (unseen * missed).sum(1)
     else:
-        unseen, never = hmm.first_sightings(
+        unseen, never = first_sightings(
             matrices.initial[0], matrices.transition, missed, structure.num_steps
         )
         caught, never = (unseen * seen).sum((0, 1))[None], never[None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from hmmcr.arrays import distinct_rows
 from hmmcr.core.binding import Binding
 from hmmcr.core.census import Recorded
 from hmmcr.core.grids import step_intervals
@@ -97,7 +97,7 @@ class Quantities:
         return Hierarchy(table.linear(cells, new_level=True), num_scales, num_smooth)
 
     def _add_derived(self, name: str) -> dict[str, np.ndarray] | None:
-        """Its cells are the combinations of its parameters' cells that agree in their labels."""
+        """Its cells are the combinations of its parameters' cells that occur together."""
         binding = self.binding
         read = binding.structure.parameters_behind(f"derived {name}")
         frames = [binding.tables[key].cells.labels.reset_index(names=f" {key}") for key in read]
@@ -108,6 +108,7 @@ class Quantities:
             return left.merge(right, how="inner" if set(left) & set(right) else "cross")
 
         joined = reduce(join, sorted(frames, key=lambda frame: "time" not in frame))
+        joined = _where_they_meet(binding, read, joined)
         if len(joined) > MAX_LISTED_CELLS:
             return None
         cells = {key: joined.pop(f" {key}").to_numpy() for key in read}
@@ -125,9 +126,7 @@ class Quantities:
         if not reported:
             return None
         groups = binding.groups
-        if len(groups.typical) < len(
-            distinct_rows([binding.classes.rows], len(binding.classes))[0]
-        ):
+        if len(groups.typical) < binding.classes.num_real:
             return None  # the series differs among the animals of a group
         for name, computed in reported.items():
             shown: dict[str, Any] = {name: {}}
@@ -199,6 +198,16 @@ class Quantities:
             kept = kept[np.argsort(sets[group][kept], kind="stable")]
             frame.insert(0, "dataset", frame.pop("dataset"))
         return Quantity(kind, frame.iloc[kept].reset_index(drop=True), bounds, kept)
+
+
+def _where_they_meet(binding: Binding, names: Sequence[str], cells: pd.DataFrame) -> pd.DataFrame:
+    """Labels alone would pair `flood` with years that had none."""
+    layouts = {(binding.parameters[name].per, tuple(binding.parameters[name].by)) for name in names}
+    if len(names) == 1 or len(layouts) > 1:
+        return cells
+    places = np.broadcast_arrays(*(binding.tables[name].index for name in names))
+    met = pd.DataFrame({f" {n}": own.ravel() for n, own in zip(names, places, strict=True)})
+    return cells.merge(met.drop_duplicates())
 
 
 def cells_quantity(table: Table, cells: Any) -> Quantity:

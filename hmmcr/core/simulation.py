@@ -23,7 +23,7 @@ from hmmcr.data.design import Design, as_designs
 from hmmcr.data.encounters import Encounters
 from hmmcr.data.panel import DataSets, from_data_sets
 from hmmcr.data.templates import has_population, template_of
-from hmmcr.errors import DataError, ModelError
+from hmmcr.errors import DataError, ModelError, checked_seed
 from hmmcr.parameters.parameter_set import Values
 
 if TYPE_CHECKING:
@@ -67,12 +67,6 @@ def _simulate(
     process: Process, animals: Animals, counting: Counting | None, values: Values, key: Array
 ) -> Simulated:
     return simulate_data(process, animals, counting, values, as_key(key))
-
-
-def checked_seed(seed: Any) -> int:
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ModelError(f"seed is {seed!r}; give a whole number, 0 or more.")
-    return int(seed)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmmcr import hmm
 from hmmcr.core.counts import simulate_counts
 from hmmcr.core.histories import Histories, follows_directly
 from hmmcr.core.process import Matrices, Process, detection
 from hmmcr.core.structure import Structure
 from hmmcr.data.encounters import NOT_SAMPLED
 from hmmcr.hmm.numerics import at_step, draw_category, safe_log
+from hmmcr.hmm.simulate import simulate_states
 from hmmcr.parameters.parameter_set import Values
 from hmmcr.records import Stored, record, static
 
@@ -73,7 +73,7 @@ def simulate_data(
         return array.reshape(*array.shape[:-2], -1), place
 
     transition, place = kinds(matrices.transition)
-    states = hmm.simulate_states(state_key, state, start, transition, place, structure.num_steps)
+    states = simulate_states(state_key, state, start, transition, place, structure.num_steps)
     emission, place = kinds(matrices.emission)
     events, lost = _events(
         structure, emission, place, matrices.sampled, animals, start, states, event_key

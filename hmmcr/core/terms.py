@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hmmcr import hmm
 from hmmcr.core.histories import Histories, by_step, release_states, symbols
 from hmmcr.core.process import (
     Detection,
@@ -23,7 +22,7 @@ from hmmcr.core.process import (
     sum_within_steps,
 )
 from hmmcr.core.structure import AMBIGUOUS, Structure
-from hmmcr.hmm.gaps import never_again, select
+from hmmcr.hmm.gaps import gap_table, never_again, select
 from hmmcr.hmm.numerics import needs_log_space, safe_log
 
 if TYPE_CHECKING:
@@ -156,7 +155,7 @@ class Terms:
 
     def _gaps(self, matrices: Matrices) -> dict[str, Array]:
         masked = not self.is_stationary  # otherwise each row's own end takes the mask's place
-        reach, never = hmm.gap_table(
+        reach, never = gap_table(
             matrices.transition,
             self.missed(matrices, masked),
             self.origins,

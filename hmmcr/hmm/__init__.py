@@ -6,18 +6,13 @@ leading axis of `transition` when it is the same over every interval. Everything
 """
 
 from hmmcr.hmm.decode import most_likely_path, sample_path, smooth
-from hmmcr.hmm.forward import log_filter, log_likelihood
-from hmmcr.hmm.gaps import first_sightings, gap_table
-from hmmcr.hmm.simulate import simulate, simulate_states
+from hmmcr.hmm.forward import log_likelihood
+from hmmcr.hmm.simulate import simulate
 
 __all__ = [
-    "first_sightings",
-    "gap_table",
-    "log_filter",
     "log_likelihood",
     "most_likely_path",
     "sample_path",
     "simulate",
-    "simulate_states",
     "smooth",
 ]

@@ -33,7 +33,7 @@ class NotComputed(ModelError, AttributeError):
 
 
 class Fit:
-    """What `hmmcr.fit` and `hmmcr.load` return.
+    """What `hmmcr.fit` and `hmmcr.load` return. Its constructor is private.
 
     Attributes:
         model: The model, or None for a user-defined one that was loaded without it.
@@ -73,7 +73,7 @@ class Fit:
         return not any(problem.is_convergence for problem in self._problems)
 
     def estimates(
-        self, name: str, at: Mapping[str, Any] | pd.DataFrame | None = None
+        self, name: str, *, at: Mapping[str, Any] | pd.DataFrame | None = None
     ) -> pd.DataFrame:
         """A row for each distinct value: its labels, `estimate`, `se`, and a 95% interval.
 
@@ -181,7 +181,7 @@ class Fit:
         at: Mapping[str, Any] | pd.DataFrame | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot `estimates(name, at)` with its intervals, and return the axes.
+        """Plot `estimates(name, at=at)` with its intervals, and return the axes.
 
         The form suits the quantity: points over time, a curve against a covariate, a matrix of
         transitions, or the posterior of one abundance.
@@ -342,7 +342,7 @@ class Fit:
         table = self.summary()
         table = table if table["note"].ne("").any() else table.drop(columns="note")
         formats = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
-        body = table.to_string(formatters=formats, float_format="{:.4f}".format, index_names=False)  # type: ignore[call-overload]
+        body = table.to_string(formatters=formats, float_format=markup.number, index_names=False)  # type: ignore[call-overload]
         return "\n".join([self._heading(), body, *(f"Warning: {text}" for text in self.warnings)])
 
 

@@ -12,9 +12,8 @@ from hmmcr.core.likelihood import Likelihood
 from hmmcr.core.model import Model
 from hmmcr.core.pointwise import check_possible
 from hmmcr.core.quantities import Quantities
-from hmmcr.core.simulation import checked_seed
 from hmmcr.data.panel import from_data_sets
-from hmmcr.errors import DataError, ModelError, warn
+from hmmcr.errors import DataError, ModelError, checked_count, checked_seed, warn
 from hmmcr.inference import nuts, review
 from hmmcr.inference.chains import NoStartingPoint, Sampling, sample
 from hmmcr.inference.fit import Fit
@@ -66,8 +65,7 @@ def fit(
         ("chains", chains, 1), ("draws", draws, 1), ("warmup", warmup, 0),
         ("max_tree_depth", max_tree_depth, 1), ("starts", starts, 1), ("steps", steps, 1),
     ):  # fmt: skip
-        if not isinstance(number, int | np.integer) or number < least:
-            raise ModelError(f"{name} is {number!r}; give a whole number, {least} or more.")
+        checked_count(name, number, least)
     if max_tree_depth > nuts.MAX_DEPTH:
         raise ModelError(f"max_tree_depth is {max_tree_depth}; give at most {nuts.MAX_DEPTH}.")
     if target_accept is not None and not 0 < target_accept < 1:

@@ -13,6 +13,7 @@ import optax
 
 from hmmcr import compiled
 from hmmcr.core.likelihood import Likelihood
+from hmmcr.inference import newton
 from hmmcr.inference.chains import NoStartingPoint
 from hmmcr.inference.nuts import Metric
 from hmmcr.inference.workers import Meter, run_tasks
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 _EVALUATIONS_A_CALL = 200
 _MAX_CALLS = 15
 _MAX_NEWTON_STEPS = 60
-_DIFFERENCE = 1e-5
 _SAME_HEIGHT = 1e-2
 _COSTLY_WORK = 500_000
 
@@ -41,8 +41,7 @@ class Summit:
 
     @property
     def is_flat(self) -> np.ndarray:
-        """A standard error over 100 in standardised units, or curvature lost in rounding."""
-        return self.curvatures < max(1e-4, 1e-9 * self.curvatures.max(initial=0))
+        return newton.is_flat(self.curvatures, np)
 
 
 class _Search(NamedTuple):
@@ -161,7 +160,7 @@ def _rounding_factor(
     None is longer than 1, so the limit on a step still holds.
     """
     gradient = evaluate(np.zeros(size))[1]
-    changes = np.array([evaluate(step)[1] - gradient for step in _DIFFERENCE * np.eye(size)])
+    changes = np.array([evaluate(step)[1] - gradient for step in newton.DIFFERENCE * np.eye(size)])
     if not np.isfinite(changes).all() or not changes.any():
         return np.eye(size)
     curvatures, axes = np.linalg.eigh(changes + changes.T)
@@ -175,22 +174,20 @@ def _polish(
     """The Hessian is a difference of exact gradients, which needs no second program."""
     height, gradient = evaluate(free)
     for remaining in reversed(range(_MAX_NEWTON_STEPS)):
-        steps = _DIFFERENCE * np.eye(len(free))
+        steps = newton.DIFFERENCE * np.eye(len(free))
         hessian = np.array([evaluate(free + step)[1] - evaluate(free - step)[1] for step in steps])
         if not np.isfinite(hessian).all():
             return Summit(
                 free, float(height), np.zeros(len(free)), np.eye(len(free)), False, num_agreeing
             )
-        curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / (4 * _DIFFERENCE))
+        curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / (4 * newton.DIFFERENCE))
         slopes = axes.T @ gradient
-        is_steep = abs(slopes) > max(1e-7, 1e-13 * abs(height))
-        move = axes @ (is_steep * np.clip(slopes / np.maximum(abs(curvatures), 1e-12), -2, 2))
-        found = _line_search(evaluate, free, move, height) if is_steep.any() and remaining else None
+        move = axes @ newton.step_lengths(height, slopes, curvatures, np)
+        found = _line_search(evaluate, free, move, height) if move.any() and remaining else None
         if found is None:
             break
         free, height, gradient = found
-    gain = slopes**2 / np.maximum(abs(curvatures), abs(slopes) + 1e-300)
-    converged = gain.sum() < 1e-4 and curvatures.min() > -max(1e-3, 1e-8 * curvatures.max())
+    converged = newton.is_maximum(slopes, curvatures, np)
     return Summit(free, float(height), curvatures, axes, bool(converged), num_agreeing)
 
 

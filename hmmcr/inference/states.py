@@ -10,7 +10,7 @@ import xarray as xr
 from hmmcr.core import decoding
 from hmmcr.core.likelihood import Likelihood, Point
 from hmmcr.core.row_path import RowPath
-from hmmcr.errors import ModelError
+from hmmcr.errors import checked_count
 from hmmcr.inference.batches import for_each
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import Posterior
@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 
 
 def decode(reports: Reports, num_draws: int) -> xr.Dataset:
-    if not isinstance(num_draws, int) or num_draws < 1:
-        raise ModelError(f"draws is {num_draws!r}; give a positive whole number.")
+    num_draws = checked_count("draws", num_draws)
     binding, result = reports.bound.binding, reports.result
     likelihood, structure = reports.bound.reporter.likelihood, binding.structure
     is_posterior = isinstance(result, Posterior)

@@ -7,10 +7,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
-import numpy as np
-
 from hmmcr.core.model import Model, require_model
-from hmmcr.errors import ModelError
+from hmmcr.errors import ModelError, checked_count
 from hmmcr.inference.nuts import MAX_DEPTH
 
 _LEAST = {"pool": 1, "chains": 1, "draws": 8, "warmup": 0, "max_tree_depth": 1, "starts": 1}
@@ -47,7 +45,7 @@ class Analysis:
             raise ModelError(f"method is {self.method!r}; a study fits by 'nuts' or 'ml'.")
         for name, least in _LEAST.items():
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
+                checked_count(name, getattr(self, name), least)
         if (self.max_tree_depth or 0) > MAX_DEPTH:
             raise ModelError(f"max_tree_depth is {self.max_tree_depth}; give at most {MAX_DEPTH}.")
         if self.target_accept is not None:
@@ -57,11 +55,6 @@ class Analysis:
         if not isinstance(self.recode, Mapping):
             raise ModelError(f"recode is {self.recode!r}; give old and new codes, as {{'A': '1'}}.")
         object.__setattr__(self, "recode", {str(a): str(b) for a, b in self.recode.items()})
-
-
-def check_count(name: str, number: Any, least: int) -> None:
-    if not isinstance(number, int | np.integer) or number < least:
-        raise ModelError(f"{name} is {number!r}; give a whole number, {least} or more.")
 
 
 def check_probability(name: str, number: Any, example: float) -> None:

@@ -14,15 +14,13 @@ from scipy.special import exprel, ndtri
 from hmmcr.core.binding import Binding
 from hmmcr.core.grids import step_intervals
 from hmmcr.core.histories import by_step
-from hmmcr.core.simulation import checked_seed
 from hmmcr.core.structure import Namespace
 from hmmcr.data.encounters import Encounters
-from hmmcr.errors import DataError, ModelError, warn
+from hmmcr.errors import DataError, ModelError, checked_count, checked_seed, warn
 from hmmcr.inference.fit import Fit
 from hmmcr.inference.reports import Reports
 from hmmcr.inference.results import ESTIMATE_COLUMNS, NOT_ESTIMABLE
 from hmmcr.inference.review import cell_name
-from hmmcr.studies.analysis import check_count
 from hmmcr.studies.bootstrap import bootstrap_values
 
 if TYPE_CHECKING:
@@ -57,7 +55,7 @@ def stopover_duration(
         return _of_data(fit)
     if not isinstance(fit, Fit):
         raise ModelError(f"That is a {type(fit).__name__}; give a Fit, or Encounters.")
-    check_count("replicates", replicates, 2)
+    checked_count("replicates", replicates, 2)
     seed = checked_seed(fit.seed if seed is None else seed)
     reports, binding = fit._reports, fit._reports.bound.binding
     names = _parameters(binding)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from hmmcr.core.likelihood import Likelihood
+from hmmcr.inference import newton
 from hmmcr.inference.optimiser import ascend
 
 if TYPE_CHECKING:
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 _MAX_EVALUATIONS = 1500
 _MAX_NEWTON_STEPS = 80
-_DIFFERENCE = 1e-5
 
 
 class Peak(NamedTuple):
@@ -30,13 +30,11 @@ class Peak(NamedTuple):
 
     @property
     def is_flat(self) -> Bool[Array, "size"]:
-        return self.curvatures < jnp.maximum(1e-4, 1e-9 * self.curvatures.max())
+        return newton.is_flat(self.curvatures, jnp)
 
     @property
     def has_converged(self) -> Bool[Array, ""]:
-        gain = self.slopes**2 / jnp.maximum(abs(self.curvatures), abs(self.slopes) + 1e-300)
-        is_concave = self.curvatures.min() > -jnp.maximum(1e-3, 1e-8 * self.curvatures.max())
-        return (gain.sum() < 1e-4) & is_concave
+        return newton.is_maximum(self.slopes, self.curvatures, jnp)
 
 
 class _Polish(NamedTuple):
@@ -55,13 +53,12 @@ def find_peak(likelihood: Likelihood, origins: Float[Array, "start size"]) -> Pe
     # On a ridge of equal heights, the central start ends farthest from the bounds.
     best = ends[(heights >= heights.max() - 1e-4).argmax()]
 
-    def newton(now: _Polish) -> _Polish:
+    def attempt(now: _Polish) -> _Polish:
         tried = _survey(height, now.peak.free + now.move)
         is_better = tried.height >= now.peak.height - 1e-14 * abs(tried.height)
         is_better &= jnp.isfinite(tried.curvatures).all()
-        is_steep = abs(tried.slopes) > jnp.maximum(1e-7, 1e-13 * abs(tried.height))
-        along = jnp.clip(tried.slopes / jnp.maximum(abs(tried.curvatures), 1e-12), -2, 2)
-        accepted = _Polish(tried, tried.axes @ (is_steep * along), now.steps + 1, is_steep.any())
+        along = newton.step_lengths(tried.height, tried.slopes, tried.curvatures, jnp)
+        accepted = _Polish(tried, tried.axes @ along, now.steps + 1, along.any())
         shortened = _Polish(now.peak, 0.3 * now.move, now.steps + 1, abs(now.move).max() > 1e-7)
         return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), accepted, shortened)
 
@@ -69,16 +66,16 @@ def find_peak(likelihood: Likelihood, origins: Float[Array, "start size"]) -> Pe
     unsurveyed = Peak(best, jnp.array(-jnp.inf), zero, zero, jnp.eye(size))
     return jax.lax.while_loop(
         lambda now: now.goes_on & (now.steps < _MAX_NEWTON_STEPS),
-        newton,
+        attempt,
         _Polish(unsurveyed, zero, jnp.array(0), jnp.array(True)),
     ).peak
 
 
 def _survey(height: Callable[[Array], Array], free: Float[Array, "size"]) -> Peak:
     heights, gradients = jax.lax.map(
-        jax.value_and_grad(height), either_way(free, _DIFFERENCE * jnp.eye(len(free)))
+        jax.value_and_grad(height), either_way(free, newton.DIFFERENCE * jnp.eye(len(free)))
     )
-    hessian = (gradients[1::2] - gradients[2::2]) / (2 * _DIFFERENCE)
+    hessian = (gradients[1::2] - gradients[2::2]) / (2 * newton.DIFFERENCE)
     curvatures, axes = jnp.linalg.eigh(-hessian)
     return Peak(free, heights[0], gradients[0] @ axes, curvatures, axes)
 

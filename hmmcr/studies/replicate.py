@@ -14,15 +14,15 @@ from hmmcr import compiled
 from hmmcr.core.keys import as_key
 from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
-from hmmcr.core.simulation import UNDEFINED, checked_seed
+from hmmcr.core.simulation import UNDEFINED
 from hmmcr.data.panel import from_data_sets
-from hmmcr.errors import ModelError, check_names
+from hmmcr.errors import ModelError, check_names, checked_count, checked_seed
 from hmmcr.inference.centering import Centering
 from hmmcr.inference.chains import Sampling
 from hmmcr.inference.fitting import default_target_accept
 from hmmcr.inference.maximum_likelihood import check_suits_maximum_likelihood
 from hmmcr.records import Stored, record
-from hmmcr.studies.analysis import Analysis, as_analyses, as_names, check_count, check_probability
+from hmmcr.studies.analysis import Analysis, as_analyses, as_names, check_probability
 from hmmcr.studies.estimator import Estimator, Outcome, failed_unless
 from hmmcr.studies.generator import MAX_ATTEMPTS, Generated, Generator, Sample, Source
 from hmmcr.studies.ordering import check_order
@@ -144,7 +144,7 @@ class Replicate:
 
     def data(self, index: int) -> Any:
         """That replicate's simulated data, as `simulate` gives them, before any pooling."""
-        check_count("index", index, 0)
+        checked_count("index", index, 0)
         bare = Experiment(self._experiment.key, self._source.generator, ())
         generated = compiled.run(Experiment.generate, bare, np.int64(index))
         check_generated(generated.is_valid, generated.is_accepted, index)

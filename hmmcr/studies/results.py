@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from hmmcr.archive import write_archive
-from hmmcr.errors import ModelError, check_names
+from hmmcr.errors import ModelError, check_names, checked_count
 from hmmcr.inference.storage import STUDY_FORMAT_VERSION
 from hmmcr.studies import measures
-from hmmcr.studies.analysis import as_names, check_count, check_probability
+from hmmcr.studies.analysis import as_names, check_probability
 from hmmcr.studies.labelling import FACTOR
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ class Study:
                 f"Replicate(model, design, truth, seed={self._results.attrs['seed']}).data(index), "
                 "with the scenario's design and truth, and the study's accept if it had one."
             )
-        check_count("index", index, 0)
+        checked_count("index", index, 0)
         if index >= (count := self._results.sizes["replicate"]):
             raise ModelError(f"index is {index}; this study has the replicates 0 to {count - 1}.")
         return self._functions[self._scenario(scenario)].data(index)

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 from hmmcr.core.model import Model
-from hmmcr.errors import ConvergenceWarning, ModelError, warn
+from hmmcr.errors import ConvergenceWarning, ModelError, checked_count, warn
 from hmmcr.studies import scheduling
-from hmmcr.studies.analysis import check_count
 from hmmcr.studies.checkpoint import Checkpoint
 from hmmcr.studies.engine import Chunk, Job, vectorises
 from hmmcr.studies.fingerprint import fingerprint
@@ -142,9 +141,9 @@ class _Store:
 def _check_running(
     replicates: Any, mapping: Any, chunk_size: Any, executor: Any, devices: Any
 ) -> None:
-    check_count("replicates", replicates, 1)
+    checked_count("replicates", replicates, 1)
     if chunk_size is not None:
-        check_count("chunk_size", chunk_size, 1)
+        checked_count("chunk_size", chunk_size, 1)
     if mapping not in ("auto", "map", "vmap"):
         raise ModelError(f"mapping is {mapping!r}; choose 'auto', 'map' or 'vmap'.")
     if executor is not None and not isinstance(executor, Executor):

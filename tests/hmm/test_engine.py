@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from hmmcr import ModelError, hmm
-from hmmcr.hmm import gaps, numerics
+from hmmcr.hmm import forward, gaps, numerics
 
 SHAPES = [(1, 3), (2, 1), (2, 5), (3, 4), (10, 3)]
 
@@ -50,7 +50,7 @@ def test_likelihood_smoothing_and_viterbi_from_every_start(states, steps):
 
     @jax.jit
     def everything(*arguments):
-        steps = hmm.log_filter(*arguments)[1].sum(0)
+        steps = forward.log_filter(*arguments)[1].sum(0)
         return (
             hmm.log_likelihood(*arguments),
             steps,
@@ -74,7 +74,7 @@ def test_likelihood_smoothing_and_viterbi_from_every_start(states, steps):
 def test_every_gap(states, steps):
     _, transition, missed = random_model(states, steps)
     every = range(states)
-    table = hmm.gap_table(
+    table = gaps.gap_table(
         transition, missed[1:], every, every[::-1], num_intervals=steps - 1, num_starts=steps - 1
     )
     reach, never = map(np.exp, table)

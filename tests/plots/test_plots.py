@@ -64,7 +64,7 @@ def test_a_covariate_is_a_curve_with_the_others_at_their_medians(ax):
     traits = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 2)), columns=["mass", "wing"])
     fit = hmmcr.fit(hmmcr.cjs("~ mass + wing", 0.6), BIRDS.replace(individuals=traits), method="ml")
     (line,), (band,) = fit.plot("phi", ax=ax).lines, ax.collections
-    at = fit.estimates("phi", {"mass": line.get_xdata(), "wing": traits["wing"].median()})
+    at = fit.estimates("phi", at={"mass": line.get_xdata(), "wing": traits["wing"].median()})
     assert np.ptp(line.get_xdata()) == pytest.approx(np.ptp(traits["mass"]))
     assert line.get_ydata() == pytest.approx(at["estimate"].to_numpy())
     assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(at["upper"].max())
