@@ -123,10 +123,8 @@ def find_directions(
         taken[positions[number.site]], parts, means = True, [], []
         for name, table in _using(number.axis, tables).items():
             if name != number.shares:
-                columns, mapping = (
-                    _columns(parameters, name),
-                    coefficient_map(parameters.predictors[name]),
-                )
+                columns = _columns(parameters, name)
+                mapping = coefficient_map(parameters.predictors[name])
                 of_groups, rest = _split(number.axis, table, mapping)
                 taken[columns] = True
                 parts.append(placed(columns, of_groups))
@@ -134,12 +132,25 @@ def find_directions(
                 means.append(placed(columns, (table.mean_by(number.axis) @ mapping).T).T)
         own.append(np.concatenate(parts, 2))
         levels.append(means[0])
+        if _moves_an_order(own[-1], parameters.ordering):
+            raise ModelError(
+                f"{number.name} is unknown, so {number.axis} cannot interact with groups of "
+                "another kind in the formula that puts those in order; write + between the two."
+            )
     return Directions(
         np.hstack([np.eye(size)[:, ~taken], *shared]),
         tuple(own),
         tuple(positions[number.site] for number in unknown),
         tuple(levels),
     )
+
+
+def _moves_an_order(own: Float[np.ndarray, "size group own"], ordering: Ordering | None) -> bool:
+    """If so, a group that is not in use would move the likelihood of those that are."""
+    if ordering is None:
+        return False
+    moves = not np.allclose(np.tensordot(ordering.differences, own, 1), 0, atol=1e-6)
+    return moves or (isinstance(ordering, Orderings) and _moves_an_order(own, ordering.earlier))
 
 
 def _split(

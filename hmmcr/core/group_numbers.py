@@ -27,10 +27,10 @@ def read_number(name: str, given: Any) -> tuple[int, tuple[float, ...] | None]:
     >>> read_number("mixtures", 2), read_number("mixtures", range(2, 4))
     ((2, None), (3, (0.0, 1.0, 1.0)))
     """
-    listed = given if isinstance(given, Mapping | range | list | tuple) else [given]
-    numbers = list(listed)
+    listed = given.tolist() if isinstance(given, np.ndarray) else given
+    numbers = list(listed) if isinstance(listed, Mapping | range | list | tuple) else [listed]
     if not numbers or not all(
-        isinstance(n, int | np.integer) and 1 <= n <= MAX_GROUPS for n in numbers
+        isinstance(n, int | np.integer) and n is not True and 1 <= n <= MAX_GROUPS for n in numbers
     ):
         raise ModelError(
             f"{name} is {given!r}; give a whole number from 1 to {MAX_GROUPS}, or if it is "

@@ -153,7 +153,7 @@ def jump(
         is_taken = jnp.log(uniform[3]) < new_prior - log_prior
         place, log_prior = _choose(is_taken, (stirred, new_prior), (place, log_prior))
 
-        proposed, correction = _on_axis(_birth_or_death, place, axis, uniform[5:], normal)
+        proposed, correction = _on_axis(_birth_or_death, place, axis, uniform[5:])
         # The first attempt only evaluates the start, so the program holds one likelihood.
         proposed = _choose(is_first, place, proposed)
         new_prior, new_likelihood = space.log_densities(proposed, power)
@@ -168,9 +168,8 @@ def jump(
         return (*reached, accepted), None
 
     start = place, jnp.array(jnp.nan), jnp.array(jnp.nan), jnp.zeros_like(place.numbers)
-    place, log_prior, log_likelihood, accepted = jax.lax.scan(attempt, start, (uniforms, normals))[
-        0
-    ]
+    end, _ = jax.lax.scan(attempt, start, (uniforms, normals))
+    place, log_prior, log_likelihood, accepted = end
     return place, log_prior + log_likelihood, accepted
 
 
@@ -195,7 +194,7 @@ def _stir_idle(
 
 
 def _birth_or_death(
-    groups: Float[Array, "group own"], number: Array, uniform: Array, normal: Array
+    groups: Float[Array, "group own"], number: Array, uniform: Array
 ) -> tuple[Array, Array, Array]:
     """The proposal, and the log of its Jacobian and of the ratio of the two ways' chances.
 

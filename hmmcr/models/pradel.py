@@ -93,4 +93,11 @@ def pradel(
     given = {name: spec for name, spec in given.items() if spec is not None} or {"gamma": "~ 1"}
     if len(given) > 1:
         raise ModelError(f"{' and '.join(given)} determine each other; give only one.")
-    return Model(family(next(iter(given))), phi=phi, p=p, **given, **options)
+    model = Model(family(next(iter(given))), phi=phi, p=p, **given, **options)
+    if growth is not None and model._choices.number_weights:
+        # A class that is not in use follows its prior, which would carry it across that bound.
+        raise ModelError(
+            "growth cannot fall below phi, a bound that an unknown number of mixtures cannot "
+            "keep; give recruitment in its place, or one number of mixtures."
+        )
+    return model

@@ -14,6 +14,7 @@ import hmmcr
 from hmmcr import Encounters
 from hmmcr.core.binding import Binding
 from hmmcr.core.exchange import find_directions
+from hmmcr.core.group_numbers import read_number
 from hmmcr.core.quantities import Quantities
 from hmmcr.inference import birth_death
 from hmmcr.inference.chains import Sampling
@@ -266,8 +267,22 @@ def test_groups_that_are_not_alike_are_refused(formula, options, message):
         hmmcr.fit(model, Encounters(["110", "101"]))
 
 
+def test_models_in_which_a_group_not_in_use_would_move_the_likelihood_are_refused():
+    with pytest.raises(hmmcr.ModelError, match="give recruitment in its place"):
+        hmmcr.pradel(growth="~ mixture", mixtures=range(1, 4))
+    crossed = hmmcr.stopover(
+        arrival_groups=2, arrival_mean="~ arrival_group * mixture", mixtures=range(1, 4)
+    )
+    with pytest.raises(hmmcr.ModelError, match="mixture cannot interact"):
+        hmmcr.fit(crossed, DATA)
+
+
+def test_an_array_of_numbers_is_a_range():
+    assert read_number("mixtures", np.arange(2, 4)) == (3, (0, 1, 1))
+
+
 @pytest.mark.parametrize("name", ["mixtures", "arrival_groups"])
-@pytest.mark.parametrize("given", [0, [], [1, 3], {1: 1, 2: -1}, "3"])
+@pytest.mark.parametrize("given", [0, [], [1, 3], {1: 1, 2: -1}, "3", True])
 def test_malformed_numbers_are_refused(name, given):
     with pytest.raises(hmmcr.ModelError, match=f"^{name} "):
         hmmcr.stopover("~ mixture", **{name: given})
