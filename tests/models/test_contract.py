@@ -11,11 +11,11 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import hmmcr
-from hmmcr import compiled
 from hmmcr.core.binding import Binding
 from hmmcr.core.likelihood import Likelihood
 from hmmcr.core.truth import given_values
 from hmmcr.inference import chains
+from tests.models.once import UNOPTIMISED, run_once
 from tests.support.enumeration import Enumeration
 from tests.support.variants import VARIANTS
 
@@ -67,7 +67,7 @@ def test_both_paths_agree_and_have_finite_gradients(name):
     binding = Binding(VARIANTS[name].model, counted(name))
     gaps, rows = (binding.likelihood(path=path) for path in ("gaps", "rows"))
     free = np.random.default_rng(1).normal(size=rows.size) / 2
-    (value, gradient), (expected, expected_gradient) = compiled.run(
+    (value, gradient), (expected, expected_gradient) = run_once(
         value_and_gradient, [gaps, rows], free
     )
 
@@ -99,23 +99,26 @@ def test_simulated_frequencies_match_the_likelihood(name):
 
 def test_runs_under_plain_numpyro_in_single_precision(name):
     model, data = VARIANTS[name].model, counted(name)
-    trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
     binding = Binding(model, data)
-    values = {parameter: np.asarray(trace[parameter]["value"]) for parameter in binding.tables}
-    assert all(value.dtype == np.float32 for value in values.values())
 
-    single = trace["histories"]["fn"].log_prob(trace["histories"]["value"])
-    double = compiled.run(Likelihood.total, binding.likelihood(), given_values(binding, values))
-    assert single.dtype == np.float32
+    # One program, since outside `jit` each operation would be compiled on its own.
+    @functools.partial(jax.jit, compiler_options=UNOPTIMISED)
+    def evaluate(key):
+        trace = handlers.trace(handlers.seed(model, key)).get_trace(data)
+        latent = {k: site["value"] for k, site in trace.items() if site.get("is_observed") is False}
+
+        def density(own):
+            total, sites = log_density(model, (data,), {}, own)
+            values = {parameter: sites[parameter]["value"] for parameter in binding.tables}
+            return total, (values, sites["histories"]["fn"].log_prob(sites["histories"]["value"]))
+
+        return jax.grad(density, has_aux=True)(latent)
+
+    gradient, (values, single) = jax.tree.map(np.asarray, evaluate(jax.random.key(0)))
+    assert all(value.dtype == np.float32 for value in [single, *values.values()])
+    assert gradient and all(np.isfinite(part).all() for part in gradient.values())
+    double = run_once(Likelihood.total, binding.likelihood(), given_values(binding, values))
     assert float(single) == pytest.approx(double, rel=1e-4)
-
-    latent = {
-        k: site["value"]
-        for k, site in trace.items()
-        if site["type"] == "sample" and not site["is_observed"]
-    }
-    gradient = jax.jit(jax.grad(lambda own: log_density(model, (data,), {}, own)[0]))(latent)
-    assert all(np.isfinite(part).all() for part in gradient.values())
 
 
 def test_sampler_lowers_for_cuda_with_no_host_callback(name):
