@@ -6,7 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 from hmmcr.core.model import Model, Options
 from hmmcr.errors import ModelError, check_names
@@ -29,9 +29,9 @@ def builder(function: Callable[Arguments, Model]) -> Callable[Arguments, Model]:
     @functools.wraps(function)
     def build(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Model:
         check_names("parameter or option", kwargs, known)
+        model = function(*args, **kwargs)
         arguments = dict(signature.bind(*args, **kwargs).arguments)
         arguments |= arguments.pop("options", {})
-        model = function(*args, **kwargs)
         model._choices.recipe = function.__name__, arguments
         return model
 
@@ -42,8 +42,3 @@ def find_builder(name: str) -> Callable[..., Model]:
     if name not in BUILDERS:
         raise ModelError(f"There is no model {name!r}; choose from {', '.join(BUILDERS)}.")
     return getattr(import_module(f"hmmcr.models.{name}"), name)
-
-
-def check_option(name: str, value: Any, *choices: Any) -> None:
-    if value not in choices:
-        raise ModelError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")

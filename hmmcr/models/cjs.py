@@ -1,11 +1,10 @@
 """The Cormack-Jolly-Seber model: survival and recapture, given the first capture."""
 
-import functools
 from typing import Any, Unpack
 
 from hmmcr.core.family import Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
-from hmmcr.errors import ModelError
+from hmmcr.models.arguments import only_with
 from hmmcr.models.builders import builder
 
 SURVIVAL = Parameter("interval", per_unit_time=True, description="apparent survival")
@@ -47,7 +46,7 @@ def cjs(
     drift: Spec = None,
     diffusion: Spec = None,
     delta: Spec = None,
-    bins: int = 60,
+    bins: int | None = None,
     **options: Unpack[Options],
 ) -> Model:
     """Apparent survival and recapture of marked animals.
@@ -60,14 +59,14 @@ def cjs(
         drift: With `measured`, its mean change per unit of time; by default by time.
         diffusion: With `measured`, the standard deviation of its change over one unit of time.
         delta: With `measured`, the chance that a recapture is measured, if some are not.
-        bins: With `measured`, the number of values that it is rounded to.
+        bins: With `measured`, the number of values that it is rounded to; by default 60.
         **options: Priors, fixed cells, links and the rest; see `Model`.
     """
+    walk = {"drift": drift, "diffusion": diffusion, "delta": delta}
+    only_with(measured is not None, "measured=", bins=bins, **walk)
     family: Any = CJS
     if measured is not None:
-        from hmmcr.models.measured import choose_family
+        from hmmcr.models.measured import chooser
 
-        if bins not in range(3, 251):
-            raise ModelError(f"bins is {bins!r}; give a whole number from 3 to 250.")
-        family = functools.partial(choose_family, name=measured, bins=bins)
-    return Model(family, phi=phi, p=p, drift=drift, diffusion=diffusion, delta=delta, **options)
+        family = chooser(measured, bins, wants_delta=delta is not None)
+    return Model(family, phi=phi, p=p, **walk, **options)

@@ -6,7 +6,8 @@ from typing import Any, Literal, Unpack
 
 from hmmcr.core.family import Abundance, Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
-from hmmcr.models.builders import builder, check_option
+from hmmcr.models.arguments import check_option
+from hmmcr.models.builders import builder
 from hmmcr.models.cjs import DETECTION
 from hmmcr.parameters.formula import Formula
 from hmmcr.parameters.table import naming

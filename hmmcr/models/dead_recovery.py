@@ -1,14 +1,17 @@
 """Seber's model for animals that are marked alive and met again only when found dead."""
 
 import functools
+from dataclasses import replace
 from typing import Any, Unpack
 
 from hmmcr.core.family import Derived, Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.models import recoveries
+from hmmcr.models.arguments import Code, read_code
 from hmmcr.models.builders import builder
 from hmmcr.models.cjs import SURVIVAL
 
+TRUE_SURVIVAL = replace(SURVIVAL, description="survival")
 MARK_RETENTION = Parameter(
     "interval",
     per_unit_time=True,
@@ -51,7 +54,7 @@ def family(dead: str | None, late: bool) -> Family:
         "dead_recovery",
         states=["alive", "recovered", "dead"] + ["findable"] * late,
         events=["0", "1", *coding["final_events"]],
-        parameters={"phi": SURVIVAL, "r": recoveries.REPORTING}
+        parameters={"phi": TRUE_SURVIVAL, "r": recoveries.REPORTING}
         | ({"mark_retention": MARK_RETENTION} if late else {}),
         release={"1": "alive"},
         transition=transition_with_late_recovery if late else transition,
@@ -67,7 +70,7 @@ def dead_recovery(
     r: Spec = "~ 1",
     *,
     mark_retention: Spec = None,
-    dead: str | None = None,
+    dead: Code | None = None,
     **options: Unpack[Options],
 ) -> Model:
     """Survival from recoveries of dead animals. Also reports Brownie's recovery rate `f`.
@@ -81,5 +84,5 @@ def dead_recovery(
             are MARK's live-dead pairs.
         **options: See `Model`.
     """
-    chosen = family(None if dead is None else str(dead), mark_retention is not None)
+    chosen = family(read_code("dead", dead, taken=["1"]), mark_retention is not None)
     return Model(chosen, phi=phi, r=r, mark_retention=mark_retention, **options)

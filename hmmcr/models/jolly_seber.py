@@ -1,7 +1,7 @@
 """The Jolly-Seber model in its super-population form (POPAN): animals enter, and later die."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -10,11 +10,13 @@ import numpy as np
 from hmmcr.core.family import Abundance, Census, Computed, Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.data.encounters import Encounters
+from hmmcr.errors import DataError
 from hmmcr.models import recoveries
-from hmmcr.models.builders import builder, check_option
+from hmmcr.models.arguments import Code, Codes, check_option, read_code, read_codes
+from hmmcr.models.builders import builder
 from hmmcr.models.cjs import DETECTION, SURVIVAL
 from hmmcr.models.matrices import blocks, module_of
-from hmmcr.models.movement import Movement, find_movement, forbidding
+from hmmcr.models.movement import Movement, Moves, find_movement, forbidding
 
 ENTRY = Parameter(
     "step", "~ time", sums_over="time", description="share that is new at each occasion"
@@ -170,14 +172,14 @@ def jolly_seber(
     *,
     likelihood: Literal["full", "huggins"] = "full",
     N: str = "~ 1",
-    states: Sequence[Any] | None = None,
+    states: Codes | None = None,
     psi: Spec = None,
     initial: Spec = None,
-    forbidden: Sequence[tuple[Any, Any]] = (),
-    unobservable: Sequence[Any] = (),
+    forbidden: Moves = (),
+    unobservable: Codes = (),
     rates: bool | None = None,
     r: Spec = None,
-    dead: Any = None,
+    dead: Code | None = None,
     **options: Unpack[Options],
 ) -> Model:
     """Survival, recruitment and abundance in an open population.
@@ -192,7 +194,8 @@ def jolly_seber(
             is the reference, so "~ 1" makes the later ones equal.
         likelihood: As in `closed`.
         N: A formula of further groups to give abundance for.
-        states: Their codes, for a multi-state model. Giving `psi` takes them from the data.
+        states: Their codes, for a multi-state model. Without it, any of the next five arguments
+            takes them from the data.
         psi: As in `multistate`.
         initial: The chance of each state at entry.
         forbidden: As in `multistate`.
@@ -204,9 +207,17 @@ def jolly_seber(
     """
     check_option("likelihood", likelihood, "full", "huggins")
     full, has_recoveries = likelihood == "full", r is not None or dead is not None
+    options = forbidding(options, forbidden)
+    has_states = any(own is not None for own in (states, psi, initial, rates))
+    has_states |= bool(len(forbidden) or read_codes("unobservable", unobservable))
 
     def choose(data: list[Encounters]) -> Family:
-        if states is not None or psi is not None or unobservable:
+        if has_recoveries and any(max(own.secondary or [1]) > 1 for own in data):
+            raise DataError(
+                "jolly_seber cannot have both dead recoveries and secondary occasions; give each "
+                "primary one column, or leave out the recoveries."
+            )
+        if has_states:
             movement = find_movement(
                 data,
                 states,
@@ -216,20 +227,8 @@ def jolly_seber(
                 dead=dead,
             )
             return multi_state(full, movement)
-        return (
-            with_recoveries(full, None if dead is None else str(dead))
-            if has_recoveries
-            else single_state(full)
-        )
+        if has_recoveries:
+            return with_recoveries(full, read_code("dead", dead, taken=["1"]))
+        return single_state(full)
 
-    return Model(
-        choose,
-        phi=phi,
-        p=p,
-        entry=entry,
-        psi=psi,
-        initial=initial,
-        r=r,
-        N=N,
-        **forbidding(options, forbidden),
-    )
+    return Model(choose, phi=phi, p=p, entry=entry, psi=psi, initial=initial, r=r, N=N, **options)

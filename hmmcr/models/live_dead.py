@@ -7,9 +7,10 @@ from typing import Any, Unpack
 from hmmcr.core.family import Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.models import recoveries
+from hmmcr.models.arguments import Code, read_code
 from hmmcr.models.builders import builder
-from hmmcr.models.cjs import DETECTION, SURVIVAL
-from hmmcr.models.dead_recovery import MARK_RETENTION
+from hmmcr.models.cjs import DETECTION
+from hmmcr.models.dead_recovery import MARK_RETENTION, TRUE_SURVIVAL
 
 
 def transition(v: Any) -> Any:
@@ -47,7 +48,7 @@ def family(dead: str | None, late: bool) -> Family:
         ]
 
     parameters = {
-        "phi": replace(SURVIVAL, description="survival"),
+        "phi": TRUE_SURVIVAL,
         "p": replace(DETECTION, only_if=recoveries.LIVE),
         "r": recoveries.REPORTING,
         "fidelity": Parameter(
@@ -74,7 +75,7 @@ def live_dead(
     fidelity: Spec = "~ 1",
     *,
     mark_retention: Spec = None,
-    dead: str | None = None,
+    dead: Code | None = None,
     **options: Unpack[Options],
 ) -> Model:
     """True survival, told apart from permanent emigration by recoveries from anywhere.
@@ -88,7 +89,7 @@ def live_dead(
         dead: As in `dead_recovery`.
         **options: See `Model`.
     """
-    chosen = family(None if dead is None else str(dead), mark_retention is not None)
+    chosen = family(read_code("dead", dead, taken=["1"]), mark_retention is not None)
     return Model(
         chosen, phi=phi, p=p, r=r, fidelity=fidelity, mark_retention=mark_retention, **options
     )

@@ -7,6 +7,7 @@ multi-state model, so the unknown values are summed out like any other state.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from hmmcr.core.family import Family, Parameter
 from hmmcr.data.encounters import Encounters
 from hmmcr.data.panel import numbered_columns
-from hmmcr.errors import DataError
+from hmmcr.errors import DataError, ModelError
 from hmmcr.models.cjs import DETECTION, SURVIVAL
 from hmmcr.models.matrices import blocks, diagonal, module_of
 
@@ -23,18 +24,30 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 NOT_MEASURED = "not measured"
+_DEFAULT_BINS = 60
 _MARGIN = 0.25  # of the observed range, on each side, for the values of animals not caught
 
 
-def choose_family(data: list[Encounters], name: str, bins: int) -> Family:
+def chooser(name: str, bins: int | None, wants_delta: bool) -> Callable[[list[Encounters]], Family]:
+    bins = _DEFAULT_BINS if bins is None else bins
+    if not isinstance(name, str):
+        raise ModelError(f"measured is {name!r}; give the name of one covariate, such as 'mass'.")
+    if not isinstance(bins, int | np.integer) or not 3 <= bins <= 250:
+        raise ModelError(f"bins is {bins!r}; give a whole number from 3 to 250.")
+    return functools.partial(choose_family, name=name, bins=bins, wants_delta=wants_delta)
+
+
+def choose_family(data: list[Encounters], name: str, bins: int, wants_delta: bool) -> Family:
     values = np.concatenate([measurements(own, name)[own.events > 0] for own in data])
     known = values[np.isfinite(values)]
     if len(np.unique(known)) < 2:
         raise DataError(
             f"{name!r} has fewer than two different values at captures; check the column."
         )
-    margin = _MARGIN * np.ptp(known)
-    return family(name, known.min() - margin, known.max() + margin, bins, len(known) < len(values))
+    margin, has_gaps = _MARGIN * np.ptp(known), len(known) < len(values)
+    if wants_delta and not has_gaps:
+        raise ModelError(f"{name!r} was measured at every capture, so delta is 1; drop delta.")
+    return family(name, known.min() - margin, known.max() + margin, bins, has_gaps)
 
 
 def measurements(data: Encounters, name: str) -> Float[np.ndarray, "row occasion"]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +13,11 @@ from hmmcr.core.model import Options
 from hmmcr.data.encounters import Encounters
 from hmmcr.errors import ModelError, warn
 from hmmcr.models import recoveries
+from hmmcr.models.arguments import Code, Codes, check_option, read_code, read_codes
 from hmmcr.models.cjs import DETECTION, SURVIVAL
 from hmmcr.models.matrices import blocks, exponential, module_of
 
+Moves = Sequence[tuple[Code, Code]]
 FIRST_MOVE = "none"
 
 
@@ -84,10 +86,8 @@ class Movement:
     def transition(self, v: Any) -> Any:
         """Survival depends on the state left, and movement follows it."""
         if self.rates:  # then they go on together, in continuous time
-            xp, alive = (
-                module_of(v.phi),
-                np.arange(len(self.hidden_states))[:, None] < len(self.states),
-            )
+            xp = module_of(v.phi)
+            alive = np.arange(len(self.hidden_states))[:, None] < len(self.states)
             rates = self._with_deaths(v, v.psi, -xp.log(xp.maximum(v.phi, 1e-30)))
             return xp.where(alive, exponential(rates * alive * v.interval), rates)
         if not self.memory:
@@ -139,26 +139,32 @@ class Movement:
 
 def find_movement(
     data: list[Encounters],
-    states: Sequence[Any] | None,
+    states: Codes | None,
     *,
-    unobservable: Sequence[Any] = (),
-    other_codes: Sequence[Any] = (),
+    unobservable: Codes = (),
+    unknown: str | None = None,
     rates: bool | None = None,
     memory: bool = False,
     has_recoveries: bool = False,
-    dead: Any = None,
+    dead: Code | None = None,
 ) -> Movement:
     """The states are the codes in the data unless they are given."""
-    dead, unobservable = None if dead is None else str(dead), tuple(map(str, unobservable))
+    check_option("rates", rates, None, True, False)
+    check_option("memory", memory, True, False)
+    given, unseen = read_codes("states", states), read_codes("unobservable", unobservable)
+    dead = read_code("dead", dead, taken=[*given, *unseen, unknown])
+    read_code("unknown", unknown, taken=[*given, *unseen])
     if states is None:
-        found = [
-            recoveries.live_codes(own, dead) if has_recoveries else own.codes[1:] for own in data
-        ]
-        codes = {code for own in found for code in own} - set(map(str, other_codes))
-        states = sorted(codes, key=lambda code: (len(code), code))
-    states = tuple(dict.fromkeys([*map(str, states), *unobservable]))
+        given = tuple(code for code in live_codes(data, has_recoveries, dead) if code != unknown)
+    states = tuple(dict.fromkeys(given + unseen))
     if not states:
         raise ModelError("The data have no code that could be a state; name them with states=.")
+    for state in states:
+        if state in ("0", ".", "not entered", "recovered", "dead") + (FIRST_MOVE,) * memory:
+            raise ModelError(
+                f"The model has its own use for {state!r}, so it cannot be among the states; list "
+                "only those of living animals, under other names."
+            )
     if rates and memory:
         raise ModelError("Rates of movement have no memory; drop rates or memory.")
     if rates is None and len({length for own in data for length in own.intervals}) > 1:
@@ -167,17 +173,27 @@ def find_movement(
             "MARK. Say rates=True for rates of movement per unit of time, or rates=False to keep "
             "this."
         )
-    return Movement(states, unobservable, bool(rates), memory, has_recoveries, dead)
+    return Movement(states, unseen, bool(rates), bool(memory), has_recoveries, dead)
 
 
-def forbidding(options: Options, forbidden: Sequence[tuple[Any, Any]]) -> Options:
+def live_codes(data: list[Encounters], has_recoveries: bool, dead: str | None) -> list[str]:
+    """The codes of animals seen alive, with numbers in their natural order."""
+    found = [recoveries.live_codes(own, dead) if has_recoveries else own.codes[1:] for own in data]
+    return sorted({code for own in found for code in own}, key=lambda code: (len(code), code))
+
+
+def forbidding(options: Options, forbidden: Moves) -> Options:
     """The options, with those moves fixed at 0."""
-    if any(isinstance(move, str) or len(move) != 2 for move in forbidden):
+    if not _is_list(forbidden) or not all(_is_list(own) and len(own) == 2 for own in forbidden):
         raise ModelError(f"forbidden is {forbidden!r}; give pairs of states, such as [('A', 'C')].")
-    fixed = dict(options.get("fixed") or {})
+    fixed = options.get("fixed") or {}
+    if not len(forbidden) or not isinstance(fixed, Mapping):
+        return options  # `Model` explains a malformed `fixed`
+    if not isinstance(others := fixed.get("psi", {}), Mapping):
+        return options
     zeros = {f"state == {str(a)!r} and to_state == {str(b)!r}": 0.0 for a, b in forbidden}
-    return (
-        options | {"fixed": fixed | {"psi": {**fixed.get("psi", {}), **zeros}}}
-        if zeros
-        else options
-    )
+    return options | {"fixed": {**fixed, "psi": {**others, **zeros}}}
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Collection) and not isinstance(value, str)

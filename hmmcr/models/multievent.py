@@ -1,7 +1,7 @@
 """Pradel's multi-event model: what is recorded only hints at the state."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -11,9 +11,9 @@ from hmmcr.core.family import Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.data.encounters import Encounters
 from hmmcr.errors import ModelError
-from hmmcr.models import recoveries
+from hmmcr.models.arguments import Code, Codes, read_code, read_codes
 from hmmcr.models.builders import builder
-from hmmcr.models.movement import Movement, find_movement, forbidding
+from hmmcr.models.movement import Movement, Moves, find_movement, forbidding, live_codes
 
 # Each event, with the states that can give it.
 Sources = tuple[tuple[str, tuple[str, ...]], ...]
@@ -57,6 +57,29 @@ def family(movement: Movement, sources: Sources, first_differs: bool) -> Family:
     )
 
 
+def read_events(states: Any, events: Any) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
+    """The states' names, and those that can give each event."""
+    if events is None:
+        return read_codes("states", states), {}
+    if not isinstance(events, Mapping) or {"0", "."} & set(map(str, events)):
+        raise ModelError(
+            f"events is {events!r}; give a dict from each code of a sighting (not 0 or a dot) to "
+            "the states that can give it, such as {'1': ['A'], '2': ['A', 'B']}."
+        )
+    sources = {str(event): read_codes(f"events[{event!r}]", own) for event, own in events.items()}
+    mentioned = tuple(dict.fromkeys(state for own in sources.values() for state in own))
+    names = read_codes("states", states) or mentioned
+    for event, own in sources.items():
+        if not own or not set(own) <= set(names):
+            raise ModelError(
+                f"events[{event!r}] is {list(own)}, with an unknown state or none; choose from "
+                f"{', '.join(names)}."
+            )
+    if silent := set(names) - set(mentioned):
+        raise ModelError(f"No event can come from the state {min(silent)!r}; add it to events=.")
+    return names, sources
+
+
 @builder
 def multievent(
     phi: Spec = "~ state",
@@ -65,12 +88,12 @@ def multievent(
     initial: Spec = "~ state",
     assignment: Spec = "~ state:event",
     *,
-    states: Sequence[Any] | None = None,
-    events: Mapping[Any, Sequence[Any]] | None = None,
+    states: Codes | None = None,
+    events: Mapping[Code, Codes] | None = None,
     first_assignment: Spec = None,
-    forbidden: Sequence[tuple[Any, Any]] = (),
+    forbidden: Moves = (),
     r: Spec = None,
-    dead: Any = None,
+    dead: Code | None = None,
     memory: bool = False,
     rates: bool | None = None,
     **options: Unpack[Options],
@@ -95,17 +118,9 @@ def multievent(
         rates: As in `multistate`.
         **options: See `Model`.
     """
-    given = {str(event): tuple(map(str, own)) for event, own in (events or {}).items()}
-    names = list(
-        map(str, states or dict.fromkeys(state for own in given.values() for state in own))
-    )
+    names, given = read_events(states, events)
+    read_code("dead", dead, taken=given)
     has_recoveries = r is not None or dead is not None
-    for event, own in given.items():
-        if not own or not set(own) <= set(names):
-            raise ModelError(
-                f"events[{event!r}] is {list(own)}, with an unknown state or none; choose from "
-                f"{', '.join(names)}."
-            )
 
     def choose(data: list[Encounters]) -> Family:
         if not names:
@@ -116,19 +131,10 @@ def multievent(
         movement = find_movement(
             data, names, rates=rates, memory=memory, has_recoveries=has_recoveries, dead=dead
         )
-        sources = dict(given)
+        sources = given
         if events is None:
-            found = [
-                recoveries.live_codes(own, movement.dead) if has_recoveries else own.codes[1:]
-                for own in data
-            ]
-            others = sorted({code for own in found for code in own} - set(names))
-            sources = {name: (name,) for name in names} | dict.fromkeys(others, movement.states)
-        silent = set(names).difference(*sources.values())
-        if silent:
-            raise ModelError(
-                f"No event can come from the state {min(silent)!r}; add it to events=."
-            )
+            codes = [*names, *live_codes(data, has_recoveries, movement.dead)]
+            sources = {code: (code,) if code in names else names for code in codes}
         return family(movement, tuple(sources.items()), first_assignment is not None)
 
     return Model(

@@ -1,7 +1,6 @@
 """The Arnason-Schwarz model: survival, recapture and movement among states."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,9 +8,10 @@ import numpy as np
 from hmmcr.core.family import Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.data.encounters import Encounters
+from hmmcr.models.arguments import Code, Codes, only_with, read_code
 from hmmcr.models.builders import builder
 from hmmcr.models.matrices import blocks
-from hmmcr.models.movement import Movement, find_movement, forbidding
+from hmmcr.models.movement import Movement, Moves, find_movement, forbidding
 
 
 @functools.cache
@@ -55,13 +55,13 @@ def multistate(
     p: Spec = "~ state",
     psi: Spec = None,
     *,
-    states: Sequence[Any] | None = None,
-    forbidden: Sequence[tuple[Any, Any]] = (),
-    unobservable: Sequence[Any] = (),
-    unknown: Any = None,
+    states: Codes | None = None,
+    forbidden: Moves = (),
+    unobservable: Codes = (),
+    unknown: Code | None = None,
     delta: Spec = None,
     r: Spec = None,
-    dead: Any = None,
+    dead: Code | None = None,
     memory: bool = False,
     rates: bool | None = None,
     **options: Unpack[Options],
@@ -73,9 +73,9 @@ def multistate(
         p: The chance of recapture.
         psi: Movement from `state` to `to_state`, with staying as the reference. By default each
             move has its own value.
-        states: Their codes, in order. By default, those in the data.
+        states: Their codes, in order, as `["A", "B"]` or `"AB"`. By default, those in the data.
         forbidden: Moves that cannot happen, as `[("A", "C")]`.
-        unobservable: Further states, in which an animal is never seen.
+        unobservable: Further states, in which an animal is never seen, as `["away"]`.
         unknown: The code of a sighting whose state was not recorded.
         delta: With `unknown`, the chance that a sighting's state is recorded; by default by state.
         r: If given, there are dead recoveries, reported with this chance.
@@ -85,14 +85,15 @@ def multistate(
             is per interval, as in MARK.
         **options: See `Model`.
     """
-    code = None if unknown is None else str(unknown)
+    code = read_code("unknown", unknown)
+    only_with(code is not None, "unknown=", delta=delta)
 
     def choose(data: list[Encounters]) -> Family:
         movement = find_movement(
             data,
             states,
             unobservable=unobservable,
-            other_codes=[code],
+            unknown=code,
             rates=rates,
             memory=memory,
             has_recoveries=r is not None or dead is not None,

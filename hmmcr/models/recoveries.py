@@ -50,6 +50,10 @@ def _as_given(simulated: Encounters, original: Encounters) -> Encounters:
 
 def _unpair(data: Encounters) -> Encounters:
     data = _flagged(data)
+    if data.secondary is not None:
+        raise DataError(
+            "Live-dead pairs cannot have secondary occasions; give each primary one pair."
+        )
     live, dead = data.events[:, ::2], data.events[:, 1::2]
     unsampled = (live == NOT_SAMPLED).all(0)
     used_alive = [
@@ -61,6 +65,10 @@ def _unpair(data: Encounters) -> Encounters:
     events = np.pad(np.where(unsampled, 0, live), ((0, 0), (0, 1)))
     for wrong, problem in (
         (
+            dead == NOT_SAMPLED,
+            "has a dot in place of a death; write 0, and fix r at 0 where nobody looked for any",
+        ),
+        (
             ~np.isin(dead, used_alive),
             "has an unknown code for a death; write 1, or say dead= if the histories are not in "
             "pairs",
@@ -68,7 +76,8 @@ def _unpair(data: Encounters) -> Encounters:
         (events[:, :-1] < 0, "has a dot, though other animals were sampled then; write 0"),
         (
             (found & (events > 0))[:, :-1],
-            "is seen after its death was recorded; correct one of the two records",
+            "is seen after its death was recorded; correct one of the two records, or say dead= if "
+            "the histories are not in pairs",
         ),
     ):
         if wrong.any():

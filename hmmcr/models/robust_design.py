@@ -8,12 +8,15 @@ import functools
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
+import numpy as np
+
 from hmmcr.core.family import Abundance, Census, Computed, Derived, Family, Parameter
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.data.encounters import Encounters
 from hmmcr.errors import DataError, ModelError
 from hmmcr.models import jolly_seber
-from hmmcr.models.builders import builder, check_option
+from hmmcr.models.arguments import check_option, only_with
+from hmmcr.models.builders import builder
 from hmmcr.models.cjs import SURVIVAL
 from hmmcr.models.closed import Response, detection, detection_parameters, find_response
 from hmmcr.models.matrices import module_of
@@ -86,7 +89,8 @@ def full_capture(emigration: Emigration, response: Response, ratio: Ratio) -> Fa
         if ratio == "random":
             return v.on_site
         leave, stay_away = gammas(v, emigration)
-        steady = (1 - stay_away) / (1 - stay_away + leave)
+        moving = 1 - stay_away + leave  # if nobody moves, the population is those on site
+        steady = 1 - leave / xp.where(moving > 0, moving, 1)
         if ratio == "eigenvector":
             return xp.concatenate([steady[:1], steady])
         shares, alive = [steady[0]], v.entry[0]
@@ -107,7 +111,7 @@ def full_capture(emigration: Emigration, response: Response, ratio: Ratio) -> Fa
     parameters = {**entered.parameters, "entry": jolly_seber.ENTRY}
     if emigration == "markov":
         parameters["gamma_prime"] = STAYING_AWAY
-    if ratio == "random" and emigration != "none":
+    if ratio == "random":
         parameters["on_site"] = Parameter("step", "~ time", description="a recruit starts on site")
     return replace(
         entered,
@@ -138,7 +142,7 @@ def robust_design(
     likelihood: Literal["huggins", "full", "full_capture"] = "huggins",
     emigration: Emigration = "markov",
     entry: Spec = None,
-    recruitment_ratio: Ratio = "eigenvector",
+    recruitment_ratio: Ratio | None = None,
     on_site: Spec = None,
     N: str = "~ 1",
     **options: Unpack[Options],
@@ -158,17 +162,27 @@ def robust_design(
         emigration: "markov"; "random", where `gamma_prime` equals `gamma_double_prime`; or "none".
         entry: With "full_capture", as in `jolly_seber`.
         recruitment_ratio: With "full_capture", the chance that a recruit starts on site is the
-            long-run share on site ("eigenvector"), the population's expected share one primary
-            before ("one_step_back"), or the parameter `on_site` ("random").
+            long-run share on site ("eigenvector", the default), the population's expected share one
+            primary before ("one_step_back"), or the parameter `on_site` ("random").
         on_site: That parameter; by default by time.
         N: A formula of further groups to give abundance for.
         **options: See `Model`.
     """
     check_option("likelihood", likelihood, "huggins", "full", "full_capture")
     check_option("emigration", emigration, "markov", "random", "none")
-    check_option("recruitment_ratio", recruitment_ratio, "eigenvector", "one_step_back", "random")
+    ratio = "eigenvector" if recruitment_ratio is None else recruitment_ratio
+    check_option("recruitment_ratio", ratio, "eigenvector", "one_step_back", "random")
+    only_with(
+        likelihood == "full_capture", "likelihood='full_capture'",
+        entry=entry, recruitment_ratio=recruitment_ratio,
+    )  # fmt: skip
+    only_with(ratio == "random", "recruitment_ratio='random'", on_site=on_site)
+    only_with(
+        emigration != "none", "emigration='markov' or 'random'", gamma_prime=gamma_prime,
+        gamma_double_prime=gamma_double_prime, recruitment_ratio=recruitment_ratio,
+    )  # fmt: skip
     if emigration == "random" and gamma_prime is not None:
-        if gamma_double_prime not in (None, gamma_prime):
+        if gamma_double_prime is not None and not np.array_equal(gamma_double_prime, gamma_prime):
             raise ModelError(
                 "With random emigration the two gammas are one; give only gamma_double_prime."
             )
@@ -182,7 +196,7 @@ def robust_design(
                 "the data with, for example, secondary=[5, 5, 3]."
             )
         if likelihood == "full_capture":
-            return full_capture(emigration, response, recruitment_ratio)
+            return full_capture(emigration, response, ratio)
         return from_first_capture(emigration, response, likelihood == "full")
 
     return Model(

@@ -33,21 +33,21 @@ class Days(NamedTuple):
 
     @classmethod
     def of(cls, data: list[Encounters], counts: bool | None, wants_resightings: bool) -> Days:
-        if counts not in (None, True, False):
+        if not isinstance(counts, bool | np.bool_ | None):
             raise ModelError(
-                f"counts is {counts!r}; say True or False, and put the counts themselves in the "
+                "unmarked is a switch; say True or False, and put the counts themselves in the "
                 f"column {UNMARKED!r} of the occasions."
             )
         has_resightings = any((_kinds(part) == "resight").any() for part in data)
         if (wants_resightings or counts) and not has_resightings:
             raise DataError(
-                f"The model has {'counts' if counts else 'resight'}, but the data have no resight "
-                f"day; {_GIVE_SAMPLING}."
+                f"The model has {'unmarked=True' if counts else 'resight'}, but the data have no "
+                f"resight day; {_GIVE_SAMPLING}."
             )
         if counts is None:
             found = [_counts(part, _kinds(part)) for part in data if UNMARKED in part.occasions]
             counts = any(np.isfinite(own).any() for own in found)
-        return cls(has_resightings, counts)
+        return cls(has_resightings, bool(counts))
 
     def recode(self, data: Encounters) -> Encounters:
         kinds = _kinds(data)
@@ -60,7 +60,7 @@ class Days(NamedTuple):
         elif self.has_counts:
             raise DataError(
                 f"The model uses counts, but the occasions have no column {UNMARKED!r}; add it, "
-                "with NaN where there was no count, or say counts=False."
+                "with NaN where there was no count, or say unmarked=False."
             )
         events = np.where(kinds == "none", NOT_SAMPLED, data.events)
         return data.replace(events=events, occasions=data.occasions.assign(**columns))

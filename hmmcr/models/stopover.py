@@ -7,7 +7,7 @@ retention that ignores the time since arrival, it is the Jolly-Seber model in it
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from hmmcr.data.encounters import Encounters
 from hmmcr.errors import ModelError
 from hmmcr.hmm.stays import stay_table
 from hmmcr.models import sampling_days
+from hmmcr.models.arguments import check_option, only_with
 from hmmcr.models.builders import builder
 from hmmcr.models.cjs import DETECTION, SURVIVAL
 from hmmcr.models.jolly_seber import ARRIVAL, ENTRY
@@ -71,7 +72,9 @@ CENSUS = {
 
 
 @functools.cache
-def family(days: Days, ages: Ages | None, arrivals: tuple[int, float, float] | None) -> Family:
+def family(
+    days: Days, ages: Ages | None, arrivals: tuple[int, float, float] | None, full: bool
+) -> Family:
     present = ["present"] if ages is None else [f"present for {age:g}" for age in ages.labels]
     size = len(present)
 
@@ -82,9 +85,9 @@ def family(days: Days, ages: Ages | None, arrivals: tuple[int, float, float] | N
         phi = module_of(v.phi).atleast_1d(v.phi)
         one_older = np.eye(size)[np.minimum(np.arange(size) + 1, size - 1)]
         after_arrival = [
-            # not arrived  present  gone
+            # not arrived  present  departed
             [0, phi[:, None] * one_older, 1 - phi],  # present
-            [0, 0, 1],  # gone
+            [0, 0, 1],  # departed
         ]
         return blocks([[arriving(v.arrival)], [blocks(after_arrival)]])
 
@@ -111,7 +114,7 @@ def family(days: Days, ages: Ages | None, arrivals: tuple[int, float, float] | N
     mean_stay = Computed(duration, "animal", POSITIVE, by_mixture=True)
     return Family(
         "stopover",
-        states=["not arrived", *present, "gone"],
+        states=["not arrived", *present, "departed"],
         events=["0", "1", "2"][: 2 + days.has_resightings],
         parameters=parameters,
         computed=entry | {"arrival": ARRIVAL, "duration": mean_stay},
@@ -119,7 +122,7 @@ def family(days: Days, ages: Ages | None, arrivals: tuple[int, float, float] | N
         transition=transition,
         emission=emission,
         conditioning="caught",
-        abundance=Abundance(first_capture_constant=True),
+        abundance=Abundance(full=full, first_capture_constant=full),
         census=CENSUS,
         stay=Stay("entry", "phi"),
         counts=Counts("2") if days.has_counts else None,
@@ -135,14 +138,15 @@ def stopover(
     p: Spec = "~ 1",
     entry: Spec = None,
     *,
+    likelihood: Literal["full", "huggins"] = "full",
+    N: str = "~ 1",
     resight: Spec = None,
-    counts: bool | None = None,
+    unmarked: bool | None = None,
     arrival_groups: int | Sequence[int] | Mapping[int, float] | None = None,
     arrival_mean: Spec = None,
     arrival_sd: Spec = None,
     arrival_share: Spec = None,
     max_age: int | None = None,
-    N: str = "~ 1",
     **options: Unpack[Options],
 ) -> Model:
     """Arrival, retention and numbers at a stopover site.
@@ -159,37 +163,43 @@ def stopover(
             time since arrival, from 0, and `mixture` is the behavioural group.
         p: The chance of capture on a capture day.
         entry: The share of the super-population that is new at each occasion; by default free.
+        likelihood: As in `closed`. Counts of unmarked animals need "full".
+        N: A formula of further groups to give abundance for.
         resight: The chance of being seen on a resight day; by default constant.
-        counts: Whether to use the counts of unmarked animals in the column `unmarked` of the
-            occasions. By default they are used if it is there. True makes a design without the
-            column count on every resight day.
+        unmarked: Whether to use the counts of unmarked animals in the occasions' column of this
+            name. By default they are used if it is there. True makes a design without the column
+            count on every resight day.
         arrival_groups: Make arrival a mixture of this many normals, in place of `entry`. If the
             number is unknown, give a range of numbers or a dict of their prior weights.
         arrival_mean: Each group's mean day of arrival, where the first occasion is day 1.
         arrival_sd: The standard deviation of its day of arrival.
         arrival_share: Its share of the super-population.
         max_age: Retention stops changing after this many occasions since arrival.
-        N: A formula of further groups to give numbers for.
         **options: `mixtures` is the number of behavioural groups, known or not. See `Model`.
     """
+    check_option("likelihood", likelihood, "full", "huggins")
     normals = {
         "arrival_mean": arrival_mean, "arrival_sd": arrival_sd, "arrival_share": arrival_share
     }  # fmt: skip
+    only_with(arrival_groups is not None, "arrival_groups=", **normals)
     number, weights = None, None
     if arrival_groups is not None:
         number, weights = read_number("arrival_groups", arrival_groups)
         if entry is not None:
             raise ModelError("Both entry and arrival_groups describe arrival; keep one.")
-    elif given := [name for name, spec in normals.items() if spec is not None]:
-        raise ModelError(f"{given[0]} belongs to a mixture of normals; give arrival_groups too.")
     if max_age is not None and (not isinstance(max_age, int | np.integer) or max_age < 1):
         raise ModelError(f"max_age is {max_age!r}; give a whole number of occasions, 1 or more.")
 
     def choose(data: list[Encounters]) -> Family:
-        days = Days.of(data, counts, wants_resightings=resight is not None)
+        days = Days.of(data, unmarked, wants_resightings=resight is not None)
+        if days.has_counts and likelihood != "full":
+            raise ModelError(
+                "Counts of unmarked animals need N in the likelihood; say likelihood='full', or "
+                "unmarked=False to leave them out."
+            )
         ages = sampling_days.find_ages(data, phi, model._choices.fixed.get("phi", {}), max_age)
         arrivals = None if number is None else (number, *sampling_days.span_and_step(data))
-        return family(days, ages, arrivals)
+        return family(days, ages, arrivals, likelihood == "full")
 
     model = Model(choose, phi=phi, p=p, entry=entry, resight=resight, N=N, **normals, **options)
     if weights is not None:

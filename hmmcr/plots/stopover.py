@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -27,7 +26,8 @@ def plot_stopover(fit: Fit) -> Figure:
     """
     if "duration" not in getattr(fit, "names", ()):
         raise ModelError(
-            "plot_stopover needs the fit of a stopover model; use fit.plot for others."
+            "plot_stopover needs the fit of a stopover model that reports duration, which takes "
+            "the same probabilities for all animals of a group; use fit.plot for others."
         )
     unknown = [name[4:] for name in fit.names if name.startswith("num_")]
     figure = plt.figure(figsize=(11, 6.5), layout="constrained")
@@ -64,9 +64,17 @@ def plot_number(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
 
 
 def _plot_days(table: pd.DataFrame, title: str, ax: Axes) -> None:
-    groups = [name for name in table.columns[:-_VALUE_COLUMNS] if name != "time"]
+    # A covariate of the day, such as Time, has a column but makes no line of its own.
+    in_a_day = (
+        table.groupby([name for name in ("dataset", "time") if name in table]).nunique().max()
+    )
+    groups = [
+        name
+        for name in table.columns[:-_VALUE_COLUMNS]
+        if name == "dataset" or in_a_day.get(name, 1) > 1
+    ]
     for key, rows in table.groupby(groups, sort=False) if groups else [((), table)]:
-        days = rows["time"] if "time" in rows else np.arange(1, len(rows) + 1)
+        days = rows["time"]
         (line,) = ax.plot(days, rows["estimate"], ".-", label=_described(groups, key))
         ax.fill_between(days, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, lw=0)
     name_axes(axes_for(ax), "time", title)

@@ -1,8 +1,10 @@
 """The stopover model through each method of fitting, and its errors."""
 
 import math
+from types import SimpleNamespace
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hmmcr.HmmcrWarning")
 
 SAMPLING = ["capture", "resight", "none", "capture"]
 DESIGN = Design(12, occasions={"sampling": ["capture", "resight", "capture", "none"] * 3})
-MODEL = hmmcr.stopover("~ Age", arrival_groups=2, counts=True)
+MODEL = hmmcr.stopover("~ Age", arrival_groups=2, unmarked=True)
 TRUTH = {
     "N": 4000,
     "beta_phi": [1.5, -0.3],
@@ -106,6 +108,18 @@ def test_fixed_numbers_of_both_kinds_of_group_are_kept_in_order():
     assert (np.diff(sites["arrival_mean_cells"]) > 0).all()
 
 
+def test_the_plot_has_a_line_for_each_group_and_none_for_a_covariate_of_the_day():
+    values = {"estimate": 0.5, "se": 0.1, "lower": 0.3, "upper": 0.7}
+    labels = {"time": [1, 1, 2, 2], "Time": [0.0, 0.0, 1.0, 1.0], "sex": list("fmfm")}
+    daily = pd.DataFrame(labels | values | {"estimate": [0.4, 0.6, 0.6, 0.4]})
+    overall = pd.DataFrame([values])
+    tables = {"entry": daily, "abundance": daily, "duration": overall, "N": overall}
+    figure = hmmcr.plot_stopover(SimpleNamespace(names=list(tables), estimates=tables.get))
+    plt.close(figure)
+    lines = {line.get_label(): list(line.get_ydata()) for line in figure.axes[0].lines}
+    assert lines == {"sex f": [0.4, 0.6], "sex m": [0.6, 0.4]}
+
+
 def occasions(unmarked=None, sampling=SAMPLING):
     columns = {"time": [11, 12, 13, 14], "sampling": sampling, "unmarked": unmarked}
     return {name: column for name, column in columns.items() if column is not None}
@@ -150,14 +164,20 @@ def test_records_that_contradict_the_days_name_the_animal_or_day(history, column
     ("arguments", "layout", "error", "message"),
     [
         ({"entry": "~ Time", "arrival_groups": 2}, {}, ModelError, "keep one"),
-        ({"arrival_sd": 1.0}, {}, ModelError, "give arrival_groups too"),
+        ({"arrival_sd": 1.0}, {}, ModelError, "arrival_sd applies only with arrival_groups"),
         ({"phi": "~ age + Age"}, {}, ModelError, "both age and Age"),
         ({"p": "~ Age"}, {}, ModelError, "no 'Age'"),
         ({"max_age": 2}, {}, ModelError, "max_age is given"),
         ({"max_age": 0, "phi": "~ Age"}, {}, ModelError, "max_age is 0"),
-        ({"counts": [1, 2]}, {}, ModelError, "say True or False"),
+        ({"unmarked": np.array([1, 2])}, {}, ModelError, "say True or False"),
         ({"resight": "~ 1"}, {}, DataError, "no resight day"),
-        ({"counts": True}, {"occasions": occasions()}, DataError, "no column 'unmarked'"),
+        ({"unmarked": True}, {"occasions": occasions()}, DataError, "no column 'unmarked'"),
+        (
+            {"likelihood": "huggins"},
+            {"occasions": occasions([NAN, 3, NAN, NAN])},
+            ModelError,
+            "or unmarked=False",
+        ),
         ({"phi": "~ Age"}, {"intervals": [1, 2, 1]}, DataError, "needs equal intervals"),
         ({}, {"secondary": [2, 2]}, DataError, "use jolly_seber"),
     ],

@@ -13,7 +13,7 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import hmmcr
-from hmmcr import Encounters, compiled
+from hmmcr import Encounters
 from hmmcr.core.binding import Binding
 from hmmcr.core.counts import replicate_counts
 from hmmcr.core.likelihood import Likelihood
@@ -21,6 +21,7 @@ from hmmcr.core.quantities import Quantities
 from hmmcr.core.reporter import Reporter
 from hmmcr.core.truth import given_values
 from hmmcr.inference.batches import for_each
+from tests.models.once import run_once
 from tests.stopover.direct_sum import DirectSum, normal_entry
 
 SAMPLING = ["capture", "resight", "none", "capture", "resight", "capture"]
@@ -75,7 +76,7 @@ def full_log_likelihood(direct, histories, counts, size, unmarked):
 
 def total(binding, truth, sizes, path="auto"):
     values = given_values(binding, truth) | {"N": np.array(sizes)}
-    return compiled.run(Likelihood.total, binding.likelihood(priors=False, path=path), values)
+    return run_once(Likelihood.total, binding.likelihood(priors=False, path=path), values)
 
 
 @pytest.mark.parametrize("options", [{}, {"latent_detection": True, "max_age": 2}])
@@ -133,12 +134,30 @@ def test_groups_data_sets_and_unequal_intervals(path):
     assert total(binding, truth, [35.0, 25.0, 40.0], path) == pytest.approx(expected, abs=1e-9)
 
 
+def test_huggins_likelihood_is_conditional_on_capture_and_takes_a_covariate():
+    mass = np.linspace(-1, 1, len(HISTORIES))
+    model = hmmcr.stopover("~ mass", arrival_groups=2, likelihood="huggins", unmarked=False)
+    truth = {"beta_phi": [0.5, 0.8], "p": 0.3, "resight": 0.45}
+    truth |= {"arrival_mean": MEANS, "arrival_sd": SDS, "arrival_share": SHARES}
+    entry = normal_entry(range(1, 7), MEANS, SDS, SHARES)
+
+    def conditional(history, count, phi):
+        direct = DirectSum(SAMPLING, [1], entry, lambda *_: phi, lambda *_: 0.3, 0.45)
+        return direct.probability(history, count < 0) / (1 - direct.probability("000000"))
+
+    chances = list(map(conditional, HISTORIES, COUNTS, expit(0.5 + 0.8 * mass)))
+    binding = Binding(model, DATA.replace(individuals={"mass": mass}))
+    values = given_values(binding, truth)
+    found = run_once(Likelihood.total, binding.likelihood(path="stays"), values)
+    assert found == pytest.approx(abs(COUNTS) @ np.log(chances), abs=1e-9)
+
+
 def test_gradient_is_finite_and_the_same_on_both_paths_with_rates_fixed_at_their_bounds():
     fixed = {"p": {"time == 6": 1}, "phi": {"Age >= 4": 0}}
     data = DATA.subset([0, 2, 3, 4, 5, 6, 7])
     binding = Binding(hmmcr.stopover("~ Age", fixed=fixed), data)
     found = [
-        compiled.run(_value_and_gradient, own, np.linspace(-1, 1, own.size))
+        run_once(_value_and_gradient, own, np.linspace(-1, 1, own.size))
         for own in (binding.likelihood(path=path) for path in ("stays", "rows"))
     ]
     assert np.isfinite(found[0][0])
@@ -160,7 +179,7 @@ def test_stays_equal_rows_with_individual_effects_and_groups(arguments):
     data = DATA.replace(individuals={"sex": list("fmfmfmfm")}, intervals=[2] * 5)
     binding = Binding(hmmcr.stopover(**arguments), data)
     stays, rows = (
-        compiled.run(Likelihood.log_posterior, own, np.linspace(-1, 1, own.size))
+        run_once(Likelihood.log_posterior, own, np.linspace(-1, 1, own.size))
         for own in (binding.likelihood(path=path) for path in ("stays", "rows"))
     )
     assert np.isfinite(rows) and stays == pytest.approx(rows, abs=1e-9)
@@ -196,7 +215,7 @@ def repeated(function, shared, point, count):
 
 def test_arrival_curve_and_durations():
     quantities, point, direct = bound(False)
-    report = compiled.run(Reporter.plain, quantities.reporter, point)
+    report = run_once(Reporter.plain, quantities.reporter, point)
     assert report["entry"] == pytest.approx(direct.entry)
     assert report["duration"] == pytest.approx([direct.duration()])
     assert report["duration_by_mixture"] == pytest.approx([direct.duration(0), direct.duration(1)])
@@ -229,7 +248,7 @@ def test_replicated_counts_are_binomial():
 def test_pointwise_log_likelihood_is_conditional_on_capture():
     quantities, point, direct = bound(True)
     binding, likelihood = quantities.binding, quantities.reporter.likelihood
-    logs = compiled.run(_history_logs, likelihood, binding.rows, point)[binding.distinct[1]]
+    logs = run_once(_history_logs, likelihood, binding.rows, point)[binding.distinct[1]]
     chances = [direct.probability(own, n < 0) for own, n in zip(HISTORIES, COUNTS, strict=True)]
     assert np.exp(logs) == pytest.approx(np.array(chances) / (1 - direct.probability("000000")))
 
@@ -241,7 +260,7 @@ def _history_logs(likelihood, rows, point):
 def test_histories_can_be_reduced_on_the_device():
     quantities, point, direct = bound(False)
     empty = replace(quantities.reporter.likelihood, observed=None)
-    found = compiled.run(_total_on_device, empty, quantities.binding.histories, point)
+    found = run_once(_total_on_device, empty, quantities.binding.histories, point)
     assert found == pytest.approx(full_log_likelihood(direct, HISTORIES, COUNTS, N, UNMARKED))
 
 
