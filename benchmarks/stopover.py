@@ -40,7 +40,7 @@ def simulate(seed):
         "site": np.where(is_capture, np.array(list("ABC"))[is_capture.cumsum() % 3], None),
         "effort": np.where(is_capture, 6 + 7 * is_capture.cumsum() % 10, np.nan),
     }
-    model = hmmcr.stopover(**FORMULAS, arrival_groups=10, counts=True)
+    model = hmmcr.stopover(**FORMULAS, arrival_groups=10, unmarked=True)
     return hmmcr.simulate(model, hmmcr.Design(len(DAYS), occasions=occasions), TRUTH, seed=seed)
 
 

@@ -57,6 +57,11 @@ class Binding:
         )
         used = {variable for request in requests.values() for variable in request.variables}
         sets = {k: family.recode(part) if family.recode else part for k, part in self.data.items()}
+        if any(part.live_dead for part in sets.values()):
+            raise DataError(
+                f"The histories are live-dead pairs, which the {family.name} model does not read; "
+                "use live_dead or dead_recovery, or read them without live_dead=True."
+            )
         if INDIVIDUAL in used:
             sets = {label: _one_row_an_animal(part) for label, part in sets.items()}
         self.panel = panel = Panel.of(sets)

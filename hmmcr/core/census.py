@@ -33,21 +33,18 @@ class Recorded:
     animals: RowPath  # a row an animal
     stop: Int[Stored, "animal"]
     by_class: Float[Stored, "class"]
-    removed: Float[Stored, "step state class"]  # losses on capture
+    removed: Float[Stored, "step event class"]  # losses on capture, by their last event
 
     @classmethod
     def of(cls, binding: Binding) -> Recorded:
         structure, groups = binding.structure, binding.groups
         histories = decoding.each_animal(binding.distinct[0])[1]
         rows = RowPath.of(binding.process, histories)
-        states = np.array(
-            [structure.visible[0] if s == AMBIGUOUS else s for s in structure.reveals]
-        )
         last = np.take_along_axis(
             by_step(structure, histories.events, np), histories.stop[:, None], 1
         )
-        shape = (structure.num_steps, len(structure.family.states), len(binding.classes))
-        place = np.ravel_multi_index((histories.stop, states[last[:, 0]], histories.classes), shape)
+        shape = (structure.num_steps, len(structure.family.events), len(binding.classes))
+        place = np.ravel_multi_index((histories.stop, last[:, 0], histories.classes), shape)
         removed = tally(place, histories.weights * histories.lost, math.prod(shape), np).reshape(
             shape
         )
@@ -66,11 +63,19 @@ class Recorded:
         assert matrices.initial is not None
         weights = 1.0 if matrices.weights is None else matrices.weights
         first = matrices.initial[0] * (self.by_class + unseen)[:, None] * weights
+        # A loss comes out of the state that its event reveals, or else out of all visible ones.
+        states, visible = np.arange(len(first)), process.structure.visible
+        sources = np.array(
+            [np.isin(states, visible if s == AMBIGUOUS else s) for s in process.structure.reveals],
+            first.dtype,
+        )
 
         def step(numbers: Array, index: Array) -> tuple[Array, Array]:
-            total = numbers.sum(-1, keepdims=True)
-            kept = 1 - at_step(self.removed, index)[..., None] / jnp.where(total > 0, total, 1)
-            return advance(numbers * kept, at_step(matrices.transition, index)), total[..., 0]
+            total = numbers.sum(-1)
+            present = sources @ total
+            lost = sources.T @ (at_step(self.removed, index) / jnp.where(present > 0, present, 1))
+            kept = numbers * (1 - lost[..., None])
+            return advance(kept, at_step(matrices.transition, index)), total
 
         return self.by_group(jax.lax.scan(step, first, jnp.arange(process.structure.num_steps))[1])
 

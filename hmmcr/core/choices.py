@@ -33,6 +33,11 @@ class Choices:
     recipe: tuple[str, dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.N, str):
+            raise ModelError(
+                f"N is {self.N!r}; give a formula of the groups to report it for, such as '~ sex'. "
+                "What is known of its size goes in priors={'N': ...}."
+            )
         for name, spec in {**self.formulas, "pi": self.pi, "N": self.N}.items():
             if isinstance(spec, str):
                 with naming(name, spec):

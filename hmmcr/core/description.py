@@ -68,6 +68,9 @@ def as_bound(binding: Binding) -> pd.DataFrame:
         prior = "GammaPoisson({:g}, {:g}), close to 1/N".format(*DEFAULT_PRIOR)
         prior = describe_prior(choices.priors["N"]) if "N" in choices.priors else prior
         rows[abundance.name] = "abundance", choices.N, "", prior
+    for number in binding.unknown:
+        chances = ", ".join(f"{n}: {own:.3g}" for n, own in enumerate(number.prior, 1) if own)
+        rows[number.name] = "number of groups", "", "", chances
     index = pd.Index(list(rows), name="name")
     return pd.DataFrame(list(rows.values()), index, ["meaning", "formula", "link", "prior"])
 

@@ -14,10 +14,10 @@ from hmmcr.core.likelihood import pointwise
 from hmmcr.core.model import Model, choices_of
 from hmmcr.core.process import Process
 from hmmcr.core.row_path import RowPath
-from hmmcr.core.truth import given_values, ordinary_values
+from hmmcr.core.truth import UNDEFINED, given_values, ordinary_values
 from hmmcr.data.encounters import NOT_SAMPLED
 from hmmcr.data.panel import as_data_sets
-from hmmcr.errors import DataError
+from hmmcr.errors import DataError, ModelError
 from hmmcr.parameters.parameter_set import Values
 
 if TYPE_CHECKING:
@@ -46,6 +46,8 @@ def log_likelihood(model: Model, data: Any, values: Mapping[str, Any]) -> Float[
     binding = Binding(model, data, allow_unseen=whole)
     logs = row_logs(binding.process, binding.rows, given_values(binding, values), not whole)
     logs = logs[binding.distinct[1]]
+    if np.isnan(logs).any():
+        raise ModelError(UNDEFINED)
     if np.isneginf(logs).any():
         check_possible(binding)
     return logs

@@ -12,7 +12,7 @@ from hmmcr.core.choices import Choices
 from hmmcr.core.family import Family, Parameter
 from hmmcr.core.group_numbers import number_name
 from hmmcr.core.process import MIXTURE_SHARES
-from hmmcr.errors import ModelError, check_names
+from hmmcr.errors import ModelError, check_names, warn
 from hmmcr.parameters.cells import Fixing
 from hmmcr.parameters.expressions import parse_condition
 from hmmcr.parameters.formula import Formula
@@ -39,6 +39,12 @@ def find_requests(
             description="share of each latent class",
         )  # fmt: skip
         requests[MIXTURE_SHARES] = _request(choices, MIXTURE_SHARES, shares, choices.pi, False)
+    elif choices.mixtures > 2 and not choices.number_weights:
+        warn(
+            f"mixtures={choices.mixtures} has no effect; put mixture in a formula, or leave it out."
+        )
+    elif choices.mixtures > 1 and not (isinstance(choices.pi, str) and choices.pi == "~ mixture"):
+        warn(f"pi={choices.pi!r} has no effect; put mixture in a formula, or leave it out.")
 
     for given in (choices.fixed, choices.links, choices.centered):
         check_names("parameter", given, list(parameters))

@@ -17,7 +17,7 @@ from hmmcr.core.model import Model, choices_of
 from hmmcr.core.process import Process
 from hmmcr.core.simulator import Animals, Counting, Simulated, simulate_data
 from hmmcr.core.structure import AMBIGUOUS, find_structure
-from hmmcr.core.truth import given_values
+from hmmcr.core.truth import UNDEFINED, given_values
 from hmmcr.core.values import as_numbers
 from hmmcr.data.design import Design, as_designs
 from hmmcr.data.encounters import Encounters
@@ -28,11 +28,6 @@ from hmmcr.parameters.parameter_set import Values
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
-
-UNDEFINED = (
-    "The model's matrices do not hold probabilities at these true values; check that the values "
-    "agree with each other (a population cannot shrink faster than its members die, for example)."
-)
 
 
 def simulate(model: Model, design: Any, truth: Mapping[str, Any], *, seed: int = 0) -> Any:

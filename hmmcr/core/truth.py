@@ -21,6 +21,11 @@ from hmmcr.parameters.table import Table
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+UNDEFINED = (
+    "The model's matrices do not hold probabilities at these values; check that the values "
+    "agree with each other (a population cannot shrink faster than its members die, for example)."
+)
+
 
 def _probit(real: Float[np.ndarray, "cell"]) -> Float[np.ndarray, "cell"]:
     from scipy.special import ndtri  # whose import would slow every first fit

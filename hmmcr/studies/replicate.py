@@ -14,7 +14,7 @@ from hmmcr import compiled
 from hmmcr.core.keys import as_key
 from hmmcr.core.model import Model
 from hmmcr.core.quantities import Quantities
-from hmmcr.core.simulation import UNDEFINED
+from hmmcr.core.truth import UNDEFINED
 from hmmcr.data.panel import from_data_sets
 from hmmcr.errors import ModelError, check_names, checked_count, checked_seed
 from hmmcr.inference.centering import Centering

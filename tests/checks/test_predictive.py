@@ -130,7 +130,7 @@ def test_heterogeneity_in_a_closed_population_is_flagged():
 
 @pytest.mark.slow
 def test_counts_of_unmarked_animals_are_checked():
-    model = hmmcr.stopover("~ 1", counts=True)
+    model = hmmcr.stopover("~ 1", unmarked=True)
     design = Design(8, population=3000, occasions={"sampling": ["capture", "resight"] * 4})
     truth = {"phi": 0.7, "p": 0.2, "resight": 0.4, "entry": [1 / 8] * 8}
     data = hmmcr.simulate(model, design, truth)
@@ -176,7 +176,7 @@ def test_prior_predictive_draws_follow_the_priors():
 
 
 def test_prior_data_have_their_own_counts_of_unmarked_animals():
-    model = hmmcr.stopover(1.0, 0.5, [1.0, 0], resight=0.4, counts=True)
+    model = hmmcr.stopover(1.0, 0.5, [1.0, 0], resight=0.4, unmarked=True)
     design = Design(2, population=4000, occasions={"sampling": ["capture", "resight"]})
     data = hmmcr.prior_predictive(model, design, draws=3).data
     counts = [own.occasions["unmarked"][1] for own in data]

@@ -38,6 +38,13 @@ MISTAKES = {
     "no parameter 'c'": lambda: hmmcr.fit(
         Model(hmmcr.cjs()._choices.family_for({}), c="~ 1"), DATA
     ),
+    "N is 100; give a formula": lambda: hmmcr.closed(N=100),
+    "live-dead pairs, which the cjs model does not read": lambda: hmmcr.fit(
+        hmmcr.cjs(), Encounters(["1010", "1100"], live_dead=True)
+    ),
+    "do not hold probabilities at these values": lambda: hmmcr.log_likelihood(
+        hmmcr.pradel(growth="~ 1"), DATA, {"phi": 0.9, "p": 0.5, "growth": 0.5}
+    ),
     "'sex' is out of place": fitting(hmmcr.cjs, phi="~ time sex"),
     "cannot be read": fitting(hmmcr.cjs, phi="~ time +"),
     "left-hand side": fitting(hmmcr.cjs, phi="phi ~ time"),
@@ -114,6 +121,12 @@ def test_mistake(message):
     with pytest.raises(HmmcrError, match=message) as caught:
         MISTAKES[message]()
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("option", [{"mixtures": 3}, {"pi": "~ mixture:sex"}])
+def test_an_option_of_mixtures_that_no_formula_uses_is_reported(option):
+    with pytest.warns(hmmcr.HmmcrWarning, match="has no effect; put mixture in a formula"):
+        hmmcr.cjs(**option).describe(DATA)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 import hmmcr
 from hmmcr import DataError, Design, Encounters, HmmcrWarning, ModelError, compiled
 from hmmcr.core.binding import Binding
+from hmmcr.core.quantities import Quantities
 
 VALUES = {"phi": 0.6, "p": 0.4}
 
@@ -234,3 +235,24 @@ def test_an_unscaled_covariate_and_its_square(data_dir, reference):
     assert -2 * fit.log_likelihood == pytest.approx(
         reference["cjs_indcov1_quadratic"]["neg2loglik"], abs=1e-3
     )
+
+
+def test_a_derived_rate_has_only_combinations_that_occur():
+    data = Encounters(["1101", "0110", "1011"], occasions={"flood": ["no", "yes", "no"]})
+    binding = Binding(hmmcr.pradel("~ flood", gamma="~ time"), data)
+    labels = Quantities(binding, binding.likelihood()).all["growth"].labels
+    assert labels[["time", "flood"]].to_numpy().tolist() == [[1, "no"], [2, "yes"], [3, "no"]]
+
+
+def test_losses_leave_the_expected_numbers_whatever_the_time_since_arrival():
+    """With retention fixed at one value, an effect of age must change nothing."""
+    data = Encounters(["1100", "0110", "1110", "0011", "1000"], counts=[9, 7, -6, 5, 12])
+    entry = [0.7, 0.2, 0.0, 0.1]
+    plain, by_age = (
+        hmmcr.fit(model, data, method="ml").estimates("abundance")["estimate"]
+        for model in (
+            hmmcr.stopover(0.7, 0.5, entry),
+            hmmcr.stopover("~ Age", 0.5, entry, fixed={"phi": {"Age >= 0": 0.7}}),
+        )
+    )
+    assert by_age.tolist() == pytest.approx(plain.tolist(), rel=1e-6)
