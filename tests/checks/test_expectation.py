@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hmmcr
-from hmmcr import compiled
 from hmmcr.checks.expectation import expect
 from hmmcr.checks.tallies import Layout, count
 from hmmcr.core.binding import Binding
@@ -16,6 +15,7 @@ from hmmcr.core.simulation import Plan
 from hmmcr.core.simulator import simulate_histories
 from hmmcr.core.truth import given_values
 from tests.support.enumeration import Enumeration
+from tests.support.once import run_once
 from tests.support.variants import VARIANTS
 
 
@@ -48,7 +48,7 @@ def test_expectation_is_the_sum_over_all_histories(name):
 
     layout = Layout.of(binding.structure, animals, rows * 0, 1)
     values = given_values(binding, variant.values)
-    found = compiled.run(expectation, layout, animals, binding.process, values)
+    found = run_once(expectation, layout, animals, binding.process, values)
     summed = count(layout, binding.histories._replace(weights=weights), rows * 0)[0]
     for field, ours, theirs in zip(found._fields, found, summed, strict=True):
         assert ours == pytest.approx(theirs[0], abs=1e-9), field
@@ -90,7 +90,7 @@ def test_expectation_is_the_mean_of_many_simulated_animals(name):
     groups = (2 * binding.panel.set_of + np.arange(len(binding.panel.set_of)) % 2)[rows]
     layout = Layout.of(binding.structure, animals, groups, groups.max() + 1)
     arguments = layout, animals, binding.process, given_values(binding, truth)
-    expected, drawn = compiled.run(both, *arguments, np.array([0, 1], np.uint32))
+    expected, drawn = run_once(both, *arguments, np.array([0, 1], np.uint32))
 
     assert drawn.lost.any()
     for means, counts in zip(expected, count(layout, drawn, groups)[0], strict=True):

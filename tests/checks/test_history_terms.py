@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import hmmcr
-from hmmcr import compiled
 from hmmcr.checks.history_terms import HistoryTerms
 from hmmcr.core.binding import Binding
+from tests.support.once import run_once
 from tests.support.variants import VARIANTS
 
 WITH_LATENT_CLASSES = {
@@ -43,5 +43,5 @@ def test_terms_give_the_logs_of_the_forward_pass(name):
         pytest.skip("its sightings leave the state open, so it has no terms")
     free = np.random.default_rng(0).normal(size=likelihood.size) / 2
     by_terms = HistoryTerms.of(likelihood, histories)
-    found, expected = compiled.run(both_ways, likelihood, by_terms, binding.rows, free)
+    found, expected = run_once(both_ways, likelihood, by_terms, binding.rows, free)
     assert found == pytest.approx(expected[: len(found)], abs=1e-10)

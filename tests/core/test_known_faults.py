@@ -9,6 +9,7 @@ import hmmcr
 from hmmcr import DataError, Design, Encounters, HmmcrWarning, ModelError, compiled
 from hmmcr.core.binding import Binding
 from hmmcr.core.quantities import Quantities
+from tests.support.once import run_once
 
 VALUES = {"phi": 0.6, "p": 0.4}
 
@@ -98,7 +99,7 @@ def test_structural_zeros_and_values_fixed_at_a_bound_have_finite_derivatives(pa
     likelihood = Binding(model, data).likelihood(path=path)
     assert all(
         np.isfinite(part).all()
-        for part in compiled.run(derivatives, likelihood, np.zeros(likelihood.size))
+        for part in run_once(derivatives, likelihood, np.zeros(likelihood.size))
     )
 
 
@@ -136,7 +137,7 @@ def with_mass(before_marking, when_read=2.0):
 
 def test_a_covariate_is_not_read_before_marking():
     results = [
-        compiled.run(
+        run_once(
             derivatives,
             Binding(hmmcr.cjs("~ mass"), with_mass(value)).likelihood(),
             np.full(3, 0.3),

@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 import hmmcr
-from hmmcr import Encounters, compiled
+from hmmcr import Encounters
 from hmmcr.core.binding import Binding
 from hmmcr.core.gap_path import GapPath, LatentGapPath
 from hmmcr.core.row_path import RowPath
 from hmmcr.inference.optimiser import find_summit
+from tests.support.once import run_once
 
 
 def random_data(rows=60, occasions=6, codes=1, dots=False, losses=True, seed=0, **options):
@@ -101,7 +102,7 @@ def test_paths_agree(name):
     rows = replace(rows, on_grids={})  # through the cells
 
     free = np.random.default_rng(2).normal(size=rows.size) / 2
-    (value, gradient), (expected, expected_gradient) = compiled.run(
+    (value, gradient), (expected, expected_gradient) = run_once(
         values_and_gradients, [gaps, rows], free
     )
     assert np.isfinite(value)
@@ -117,7 +118,7 @@ def test_rows_and_classes_in_several_chunks_have_the_same_hessian():
     binding = Binding(hmmcr.cjs("~ x + Time"), random_data(4500, 12))
     gaps, rows = (binding.likelihood(path=path) for path in ("gaps", "rows"))
     assert len(rows.observed.path.classes) > 1 and gaps.observed.path.num_chunks > 1
-    found, expected = compiled.run(hessians, [rows, gaps], np.array([0.2, -0.3, 0.4, 0.1]))
+    found, expected = run_once(hessians, [rows, gaps], np.array([0.2, -0.3, 0.4, 0.1]))
     assert found == pytest.approx(expected, rel=1e-9)
 
 
@@ -126,7 +127,7 @@ def test_a_costly_likelihood_is_climbed_to_the_same_maximum():
     likelihood = binding.likelihood(priors=False)
     summit = find_summit(likelihood, False, 2, 0, False)
     cells = replace(likelihood, on_grids={})
-    height, gradient = compiled.run(height_and_gradient, cells, summit.free)
+    height, gradient = run_once(height_and_gradient, cells, summit.free)
     assert likelihood.work > 500_000 and summit.converged and summit.num_agreeing == 2
     assert summit.height == pytest.approx(height, rel=1e-12) and abs(gradient).max() < 1e-5
 

@@ -15,8 +15,8 @@ from hmmcr.core.binding import Binding
 from hmmcr.core.likelihood import Likelihood
 from hmmcr.core.truth import given_values
 from hmmcr.inference import chains
-from tests.models.once import UNOPTIMISED, run_once
 from tests.support.enumeration import Enumeration
+from tests.support.once import UNOPTIMISED, run_once
 from tests.support.variants import VARIANTS
 
 pytestmark = pytest.mark.parametrize("name", VARIANTS)

@@ -8,10 +8,11 @@ from numpyro import handlers
 from scipy import special, stats
 
 import hmmcr
-from hmmcr import Encounters, compiled
+from hmmcr import Encounters
 from hmmcr.core.binding import Binding
 from hmmcr.parameters.design_matrix import dense
 from hmmcr.parameters.plain_priors import from_plain, from_text, to_plain
+from tests.support.once import run_once
 
 WING = np.array([81.0, 95.0, 88.0, 84.0, 90.0, 99.0])
 
@@ -96,7 +97,7 @@ def test_the_sampler_and_numpyro_see_one_prior(name):
         )
         return log_prior, of_values + jax.numpy.linalg.slogdet(flat(free))[1]
 
-    found, expected = compiled.run(both, parameters, free)
+    found, expected = run_once(both, parameters, free)
     assert found == pytest.approx(expected, abs=1e-9)
 
 

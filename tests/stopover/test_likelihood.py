@@ -21,8 +21,8 @@ from hmmcr.core.quantities import Quantities
 from hmmcr.core.reporter import Reporter
 from hmmcr.core.truth import given_values
 from hmmcr.inference.batches import for_each
-from tests.models.once import run_once
 from tests.stopover.direct_sum import DirectSum, normal_entry
+from tests.support.once import run_once
 
 SAMPLING = ["capture", "resight", "none", "capture", "resight", "capture"]
 EFFORT = np.array([1.0, np.nan, np.nan, 2.5, np.nan, 0.5])

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import hmmcr
-from hmmcr import Analysis, Design, compiled
+from hmmcr import Analysis, Design
 from hmmcr.core.binding import Binding
 from hmmcr.data.panel import as_data_sets
 from hmmcr.studies.reader import prepared
+from tests.support.once import run_once
 
 OPEN = {"phi": 0.7, "p": 0.45, "gamma": 0.7}
 MOVING = {"phi": [0.8, 0.6], "p": [0.5, 0.35], "psi": [[0.7, 0.3], [0.45, 0.55]]}
@@ -57,9 +58,9 @@ def test_device_and_host_read_the_same_histories(model, design, truth, analysis)
         point = reporter.likelihood.point(free)
         return simulated.histories, point, reporter.likelihood.log_densities(free)[1]
 
-    histories, point, found = compiled.run(total, replicate._experiment, free)
+    histories, point, found = run_once(total, replicate._experiment, free)
     sets = as_data_sets(replicate._source.plan.encounters(replicate._source.rows, histories))
     host = Binding(analysis.model, prepared(sets, analysis)).likelihood()
-    expected = compiled.run(lambda own, at: own.total(own.values(at)), host, point)
+    expected = run_once(lambda own, at: own.total(own.values(at)), host, point)
     assert np.isfinite(expected)
     assert found == pytest.approx(expected, rel=1e-10)
