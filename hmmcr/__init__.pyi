@@ -9,11 +9,11 @@ from .configuration import configure as configure
 from .core.family import Abundance as Abundance
 from .core.family import Census as Census
 from .core.family import Computed as Computed
-from .core.family import Counts as Counts
 from .core.family import Derived as Derived
 from .core.family import Family as Family
 from .core.family import Parameter as Parameter
 from .core.family import Stay as Stay
+from .core.family import UnmarkedCounts as UnmarkedCounts
 from .core.model import Model as Model
 from .core.pointwise import log_likelihood as log_likelihood
 from .core.simulation import simulate as simulate

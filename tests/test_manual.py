@@ -53,5 +53,5 @@ def test_the_api_page_has_every_public_name():
     listed = re.findall(
         r"^::: hmmcr\.(?:\w+\.)*(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE
     )
-    assert set(hmmcr.__all__) <= set(listed)
+    assert set(hmmcr.__all__) == set(listed)
     assert all(hasattr(hmmcr, name) for name in hmmcr.__all__)

@@ -70,7 +70,7 @@ def _what_is_modelled(binding: Binding, criterion: str) -> str:
         text += ", with the number caught" + " in each primary" * (family.abundance.per == "step")
         if criterion == "aicc" and family.abundance.first_capture_constant:
             text += " and POPAN's constant"
-        text += " and counts of unmarked animals" * (family.counts is not None)
+        text += " and counts of unmarked animals" * (family.unmarked is not None)
     return text
 
 
@@ -84,7 +84,7 @@ def _full_groups(binding: Binding) -> list[float] | None:
 
 def _unmarked(binding: Binding) -> dict[Any, list[float]] | None:
     """The counts of each data set, with -1 where none was made."""
-    if binding.family.counts is None:
+    if binding.family.unmarked is None:
         return None
     panel = binding.panel
     counts = panel.occasion_column(UNMARKED).to_numpy(float, na_value=-1)

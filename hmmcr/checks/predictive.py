@@ -69,7 +69,7 @@ def _draw(shared: tuple[Likelihood, Animals, Layout], point: Point, key: Array) 
         found = detection(process.structure, matrices)
         assert found is not None
         chance = found.caught[0, jnp.minimum(population.typical, found.caught.shape[1] - 1)]
-    if family.counts is not None:
+    if family.unmarked is not None:
         unmarked = unmarked_counts(likelihood, point, key)
     return _Draw(
         expect(layout, animals, matrices),

@@ -184,7 +184,7 @@ class Binding:
         has_holes |= self.structure.has_secondaries and not self.panel.exists.all()
         terms = choose_terms(self.process, has_holes, num_rows, path)
         by_stay, unmarked = chooses_stays(self.process, terms, path), None
-        if self.family.counts is not None:
+        if self.family.unmarked is not None:
             typical = self.groups.typical
             unmarked = Unmarked.of(
                 self.panel, self.panel.set_of[self.classes.rows[typical]], typical
@@ -201,7 +201,7 @@ class Binding:
             return None
         groups, conjugate = self.groups, population.summable(prior)
         shape, rate = (np.float64(1), np.float64(1)) if conjugate is None else conjugate
-        summed_out &= self.family.counts is None
+        summed_out &= self.family.unmarked is None
         is_sampled = abundance.full and (conjugate is None or not summed_out)
         given = prior if conjugate is None else None
         return population.Population(

@@ -72,8 +72,8 @@ def _visibility(
     structure: Structure, matrices: Matrices
 ) -> Float[Array, "occasion state class latent"]:
     family = structure.family
-    assert family.counts is not None
-    event = family.events.index(family.counts.event)
+    assert family.unmarked is not None
+    event = family.events.index(family.unmarked.event)
     return matrices.emission[:, structure.context(marked=True), :, event]
 
 

@@ -107,6 +107,7 @@ class Computed(_ByValue):
 
     function: Callable[[Any], Any]
     per: Timing
+    _: KW_ONLY
     report: Bounds | None = None
     by_mixture: bool = False
 
@@ -131,6 +132,7 @@ class Census(_ByValue):
 
     function: Callable[[Any], Any]
     per: Literal["step", "interval"] = "step"
+    _: KW_ONLY
     by: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
 
@@ -148,6 +150,7 @@ class Abundance(_ByValue):
     """
 
     name: str = "N"
+    _: KW_ONLY
     per: Literal["study", "step"] = "study"
     full: bool = True
     first_capture_constant: bool = False
@@ -171,7 +174,7 @@ class Stay(_ByValue):
 
 
 @dataclass(frozen=True, eq=False)
-class Counts(_ByValue):
+class UnmarkedCounts(_ByValue):
     """Says that unmarked animals are counted, in the column `unmarked` of the occasions.
 
     Args:
@@ -211,7 +214,7 @@ class Family(_ByValue):
         derived: See `Derived`.
         census: See `Census`.
         stay: See `Stay`.
-        counts: See `Counts`.
+        unmarked: See `UnmarkedCounts`.
         exchangeable: Axes of the parameters whose labels, like those of `mixture`, are arbitrary.
         sample_size: What AICc counts: "releases", "captures", "trials" (animals times occasions)
             or "steps" (rows times steps).
@@ -239,7 +242,7 @@ class Family(_ByValue):
     derived: Mapping[str, Derived] = field(default_factory=dict)
     census: Mapping[str, Census] = field(default_factory=dict)
     stay: Stay | None = None
-    counts: Counts | None = None
+    unmarked: UnmarkedCounts | None = None
     exchangeable: Sequence[str] = ()
     sample_size: Literal["releases", "captures", "trials", "steps"] = "releases"
     final_events: Sequence[str] = ()
@@ -285,13 +288,13 @@ class Family(_ByValue):
                 )
         if self.census and self.conditioning == "first_capture":
             return "a census needs the animals never caught, so condition on 'caught' or 'nothing'"
-        if (self.stay or self.counts) and (self.conditioning, self.steps) != (
+        if (self.stay or self.unmarked) and (self.conditioning, self.steps) != (
             "caught",
             "occasions",
         ):
-            return "stay and counts need conditioning='caught' and steps='occasions'"
-        if self.counts and not (self.abundance and self.abundance.full):
-            return "counts need an abundance with the full likelihood"
-        if self.counts and self.counts.event not in self.events[1:]:
-            return f"counts names the unknown event {self.counts.event!r}"
+            return "stay and unmarked need conditioning='caught' and steps='occasions'"
+        if self.unmarked and not (self.abundance and self.abundance.full):
+            return "unmarked needs an abundance with the full likelihood"
+        if self.unmarked and self.unmarked.event not in self.events[1:]:
+            return f"unmarked names the unknown event {self.unmarked.event!r}"
         return None

@@ -103,23 +103,39 @@ def chains(structure: Structure, matrices: Matrices, chunk: Chunk) -> Chains:
     else:
         initial = jnp.take_along_axis(matrices.initial, start[None, None], 0, mode="clip")[0]
 
-    evidence = _evidence(matrices.emission, chunk.symbols[:, None, :, None])
+    table, observed = jnp.moveaxis(matrices.emission, 2, 1), chunk.symbols[:, None, :, None]
+    table = table.reshape(*table.shape[:2], -1, *table.shape[-2:])
     log_weights = jnp.zeros((1, 1), dtype)
     if matrices.weights is not None:
         log_weights = safe_log(matrices.weights)
     if structure.has_secondaries:  # a product over many occasions could underflow
-        logs = sum_within_steps(structure, safe_log(evidence))
+        logs = _logs_within_steps(structure, table, observed)
         peak = jax.lax.stop_gradient(logs.max(1, keepdims=True))
         evidence, log_weights = jnp.exp(logs - peak), log_weights + peak.sum((0, 1))
+    else:
+        evidence = _evidence(table, observed)
     return Chains(initial, matrices.transition, evidence, start, log_weights)
 
 
+def _logs_within_steps(
+    structure: Structure,
+    table: Float[Array, "occasion state symbol row latent"],
+    observed: Int[Array, "occasion 1 row 1"],
+) -> Float[Array, "step state row latent"]:
+    if table.shape[3] > 1:
+        return sum_within_steps(structure, safe_log(_evidence(table, observed)))
+    # Rows that share the table need only its logarithms, which a product then picks and adds.
+    logs = jnp.broadcast_to(safe_log(table[:, :, :, 0]), (len(observed), *table[0, :, :, 0].shape))
+    is_symbol = observed[:, 0] == np.arange(table.shape[2], dtype=observed.dtype)
+    in_step = structure.step_of == np.arange(structure.num_steps)[:, None]
+    picks = (in_step[:, :, None, None] & is_symbol).astype(logs.dtype)
+    return jnp.einsum("tory,osyl->tsrl", picks, logs, precision="highest")
+
+
 def _evidence(
-    emission: Float[Array, "occasion context state event row latent"],
+    table: Float[Array, "occasion state symbol row latent"],
     observed: Int[Array, "occasion 1 row 1"],
 ) -> Float[Array, "occasion state row latent"]:
-    table = jnp.moveaxis(emission, 2, 1)
-    table = table.reshape(*table.shape[:2], -1, *table.shape[-2:])
     if table.shape[2] > 12:
         index = jnp.maximum(observed, 0)[:, :, None].astype(jnp.int32)
         return jnp.where(

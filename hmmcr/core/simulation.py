@@ -130,7 +130,7 @@ class Plan:
 
     def counting(self, rows: Int[np.ndarray, "animal"], animals: Animals) -> Counting | None:
         panel = self.binding.panel
-        if self.binding.family.counts is None:
+        if self.binding.family.unmarked is None:
             return None
         if animals.given != "all":
             raise ModelError(

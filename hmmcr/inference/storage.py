@@ -45,7 +45,7 @@ def save_fit(fit: Fit, path: str | PathLike[str]) -> None:
     write_archive(path, "fit", FORMAT_VERSION, contents)
 
 
-def load(path: str | PathLike[str], model: Model | None = None) -> Any:
+def load(path: str | PathLike[str], *, model: Model | None = None) -> Any:
     """Open a file written by `Fit.save` or `Study.save`, and return that `Fit` or `Study`.
 
     Args:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from hmmcr.core.family import Abundance, Census, Computed, Counts, Family, Parameter, Stay
+from hmmcr.core.family import Abundance, Census, Computed, Family, Parameter, Stay, UnmarkedCounts
 from hmmcr.core.group_numbers import read_number
 from hmmcr.core.model import Model, Options, Spec
 from hmmcr.data.encounters import Encounters
@@ -110,8 +110,8 @@ def family(
             "occasion", only_if=sampling_days.RESIGHT_DAY, description="resighting"
         )
     parameters |= {"entry": ENTRY} if arrivals is None else arrival_groups_of(*arrivals)
-    entry = {} if arrivals is None else {"entry": Computed(normal_entry, "step", UNIT)}
-    mean_stay = Computed(duration, "animal", POSITIVE, by_mixture=True)
+    entry = {} if arrivals is None else {"entry": Computed(normal_entry, "step", report=UNIT)}
+    mean_stay = Computed(duration, "animal", report=POSITIVE, by_mixture=True)
     return Family(
         "stopover",
         states=["not arrived", *present, "departed"],
@@ -125,7 +125,7 @@ def family(
         abundance=Abundance(full=full, first_capture_constant=full),
         census=CENSUS,
         stay=Stay("entry", "phi"),
-        counts=Counts("2") if days.has_counts else None,
+        unmarked=UnmarkedCounts("2") if days.has_counts else None,
         exchangeable=[GROUP] * (arrivals is not None),
         recode=days.recode,
         restore=days.restore,

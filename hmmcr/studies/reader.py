@@ -160,7 +160,7 @@ def _check_suits(origin: Binding, binding: Binding, pool: int, is_by_first: bool
         problem = "samples an effect for each animal, instead of integrating it out"
     elif binding.structure.num_occasions != origin.structure.num_occasions // pool:
         problem = "lays out its occasions differently"
-    elif binding.family.counts is not None and (origin.family.counts is None or pool > 1):
+    elif binding.family.unmarked is not None and (origin.family.unmarked is None or pool > 1):
         problem = "needs daily counts of unmarked animals"
     if problem:
         raise ModelError(

@@ -160,7 +160,7 @@ def _of_prior(plan: Plan) -> tuple[Truth, Any]:
         layouts = {"N": _layout(binding, "N", prior.shape())}
         sources |= {"distributions": {"N": prior}, "layouts": layouts}
         largest = _largest(prior)
-    elif binding.family.counts is not None:
+    elif binding.family.unmarked is not None:
         raise ModelError(
             "Counts of unmarked animals depend on N, and its default prior is too wide to "
             "simulate from; give the model one, as in priors={'N': Poisson(500)}."
