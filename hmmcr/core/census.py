@@ -44,7 +44,8 @@ class Recorded:
             by_step(structure, histories.events, np), histories.stop[:, None], 1
         )
         shape = (structure.num_steps, len(structure.family.events), len(binding.classes))
-        place = np.ravel_multi_index((histories.stop, last[:, 0], histories.classes), shape)
+        event = np.maximum(last[:, 0], 0)  # an animal that was not lost may end with a dot
+        place = np.ravel_multi_index((histories.stop, event, histories.classes), shape)
         removed = tally(place, histories.weights * histories.lost, math.prod(shape), np).reshape(
             shape
         )

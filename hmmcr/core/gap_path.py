@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
 _MANY_CLASSES = 256
-_MANY_CHUNKS = 4
 
 
 @record
@@ -79,8 +78,9 @@ class GapPath:
         if xp is np and is_simple and num_classes >= _MANY_CLASSES:
             ends = Ends.of(counts.pop("end")[..., 0])
             return cls(terms, counts, ends)
-        size = math.gcd(chunk_size(terms.size), num_classes)
-        if 64 <= size <= num_classes // _MANY_CHUNKS:
+        wanted = chunk_size(terms.size)
+        size = math.gcd(wanted, num_classes)
+        if num_classes >= 2 * wanted and size >= wanted // 4:
             num_chunks = num_classes // size
             counts = {kind: _in_chunks(own, num_chunks, xp) for kind, own in counts.items()}
             return cls(terms, counts, None, num_chunks)

@@ -247,7 +247,7 @@ def test_a_derived_rate_has_only_combinations_that_occur():
 
 def test_losses_leave_the_expected_numbers_whatever_the_time_since_arrival():
     """With retention fixed at one value, an effect of age must change nothing."""
-    data = Encounters(["1100", "0110", "1110", "0011", "1000"], counts=[9, 7, -6, 5, 12])
+    data = Encounters(["110.", "011.", "111.", "001.", "100."], counts=[9, 7, -6, 5, 12])
     entry = [0.7, 0.2, 0.0, 0.1]
     plain, by_age = (
         hmmcr.fit(model, data, method="ml").estimates("abundance")["estimate"]
