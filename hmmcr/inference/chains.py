@@ -25,6 +25,8 @@ _SECONDS_A_CALL = 0.25  # so that the bar moves and Ctrl-C is heard
 _START_ATTEMPTS = 30
 # On a normal posterior, steps this long turn back after three, where shorter ones need seven.
 _STRIDING_ACCEPT = 0.7
+# Three steps of this size cover most of half a period, so four more would mainly come back.
+_LONG_STEP = 0.75
 _DRAWS_TO_CENTER = 30  # earlier windows are still on their way to the posterior
 
 
@@ -90,7 +92,7 @@ class Chain:
         generator: np.random.Generator,
         centering: Centering | None = None,
     ) -> None:
-        self.centering, self.target_accept = centering, sampling.target_accept
+        self.centering, self.is_striding = centering, False
         self.likelihood, self.sampling, self.generator = likelihood, sampling, generator
         self.size = size = likelihood.size
         self.capacity = 4096 if size <= 16 else 512 if size <= 2000 else 32
@@ -103,7 +105,8 @@ class Chain:
     def arguments(self, first: int, stop: int, depth: int, gain: float) -> tuple[Any, ...]:
         sampling = self.sampling
         whole = map(np.int32, (first, stop, min(depth, sampling.max_depth)))
-        settings = Settings(*whole, np.float64(self.target_accept), np.float64(gain))  # type: ignore[call-arg]
+        target = _STRIDING_ACCEPT if self.is_striding else sampling.target_accept
+        settings = Settings(*whole, np.float64(target), np.float64(gain))  # type: ignore[call-arg]
         return (
             self.likelihood,
             self.centering,
@@ -124,11 +127,15 @@ class Chain:
             self.step = _step_size(np.log(sizes[sizes > 0]).mean())
             if window.learns:
                 self._learn(records.positions, records.gradients)
-        records = self._iterate(program, meter, self.sampling.draws, nuts.MAX_DEPTH, 0.0)
-        moved = self.metric.free(records.positions)
-        return moved if self.centering is None else self.centering.free(
-            moved, np
-        ), records.statistics
+        is_short = self.is_striding and self.step.log_size >= math.log(_LONG_STEP)
+        depth = 2 if is_short else nuts.MAX_DEPTH
+        records = self._iterate(program, meter, self.sampling.draws, depth, 0.0)
+        origin, factor = self.metric
+        # Not a matrix product: BLAS would start threads, whose waiting costs more than the work.
+        axes = "di,i->di" if factor.ndim == 1 else "dj,ij->di"
+        moved = origin + np.einsum(axes, records.positions, factor)
+        free = moved if self.centering is None else self.centering.free(moved, np)
+        return free, records.statistics
 
     def _learn(self, positions: np.ndarray, gradients: np.ndarray) -> None:
         metric, ones = self.metric, np.ones(len(positions))
@@ -136,8 +143,7 @@ class Chain:
             relearnt = self.centering.relearnt(metric, positions, gradients, ones, np)
             self.centering, metric, positions, gradients = relearnt
         if self.sampling.may_stride:
-            is_normal = adaptation.is_nearly_normal(positions, gradients)
-            self.target_accept = _STRIDING_ACCEPT if is_normal else self.sampling.target_accept
+            self.is_striding = adaptation.is_nearly_normal(positions, gradients)
         self.metric = adaptation.improved(metric, positions[-1], positions, gradients, ones, np)
         self.state = adaptation.at_origin(self.size, np)
         self.step = _step_size(max(self.step.log_size, math.log(adaptation.INITIAL_STEP_SIZE / 3)))

@@ -130,7 +130,7 @@ def _share_site(
         return None
     present = shares <= size
     if prior is None:
-        return LogRatios(name, size, shares, present.astype(float))
+        return LogRatios.of(name, size, shares, present.astype(float))
     kind = type(prior).__name__
     if kind == "Beta" and (present.sum(1) == 2).all():
         weights = np.where(shares == size, prior.concentration0, prior.concentration1)
@@ -141,7 +141,7 @@ def _share_site(
             f"its values sum to 1, so its prior must be a Dirichlet of length {shares.shape[1]} "
             "(or a Beta, for two shares)"
         )
-    return LogRatios(name, size, shares, weights * present)
+    return LogRatios.of(name, size, shares, weights * present)
 
 
 def _user_site(name: str, size: int, prior: Any, mixing: Any, is_scale: bool = False) -> Site:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+import numpy as np
 
 from hmmcr.hmm.numerics import LOG_ZERO
 from hmmcr.records import Stored, record, static
@@ -90,17 +90,23 @@ class LogRatios(Site):
 
     members: Int[Stored, "vector share"]
     concentration: Float[Stored, "vector share"]  # 0 where a share is absent
+    log_constant: Float[Stored, ""]  # found once, since it costs as much as a small likelihood
     # Their value at the origin, where searches start. It does not change the prior.
     start: float = static(default=0.0)
+
+    @classmethod
+    def of(cls, name: str, size: int, members: Any, concentration: Any) -> LogRatios:
+        constant = sum(
+            math.lgamma(own.sum()) - sum(map(math.lgamma, own[own > 0])) for own in concentration
+        )
+        return cls(name, size, members, concentration, np.float64(constant))
 
     def constrain(self, free: Float[Array, "size"]) -> tuple[Float[Array, "size"], Array]:
         return free + self.start, self.log_density(free + self.start)
 
     def log_density(self, ratios: Float[Array, "size"]) -> Float[Array, ""]:
         logits = jnp.concatenate([ratios, jnp.array([0.0, LOG_ZERO], ratios.dtype)])[self.members]
-        weights = jnp.asarray(self.concentration)
-        constant = gammaln(weights.sum(1)).sum() - gammaln(jnp.where(weights > 0, weights, 1)).sum()
-        return (weights * jax.nn.log_softmax(logits)).sum() + constant
+        return (self.concentration * jax.nn.log_softmax(logits)).sum() + self.log_constant
 
     def draw(self, key: Array) -> Float[Array, "size"]:
         logs = jax.random.loggamma(key, jnp.where(self.concentration > 0, self.concentration, 1.0))
