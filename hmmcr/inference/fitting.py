@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,6 +24,10 @@ from hmmcr.inference.unknown_groups import with_groups_in_use
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+# A curved ridge, such as the last survival and recapture make, needs shorter steps.
+_MANY_DIVERGENCES = 0.005
+_CAREFUL_ACCEPT = 0.95
 
 
 def fit(
@@ -54,6 +59,7 @@ def fit(
         progress: Show a progress bar. By default there is one in a terminal or a notebook.
         target_accept: A higher value gives smaller steps and fewer divergences. By default 0.8;
             0.9 with random effects or mixtures; and 0.7 if the posterior proves nearly normal.
+            If over 0.5% of the draws then diverge, the chains are run again with 0.95.
         max_tree_depth: An iteration takes at most 2 to this power steps.
         starts: Starting points for maximum likelihood.
         steps: Steps of SVI.
@@ -86,7 +92,7 @@ def fit(
             target = target_accept or default_target_accept(binding)
             may_stride = target_accept is None and target == 0.8
             sampling = Sampling(chains, draws, warmup, target, max_tree_depth, may_stride)
-            reports, problems = _sample(quantities, sampling, seed, progress)
+            reports, problems = _sample(quantities, sampling, target_accept is None, seed, progress)
     except NoStartingPoint:
         check_possible(binding)
         raise ModelError(
@@ -122,7 +128,7 @@ def _check_informative(binding: Binding, likelihood: Likelihood) -> None:
 
 
 def _sample(
-    quantities: Quantities, sampling: Sampling, seed: int, progress: bool | None
+    quantities: Quantities, sampling: Sampling, may_repeat: bool, seed: int, progress: bool | None
 ) -> tuple[Reports, list[review.Problem]]:
     likelihood = quantities.reporter.likelihood
     free, statistics = np.zeros((sampling.chains, sampling.draws, 0)), dict[str, np.ndarray]()
@@ -134,6 +140,9 @@ def _sample(
         free, statistics = birth_death.sample(likelihood, directions, sampling, seed, progress)
     elif likelihood.size:
         free, statistics = sample(likelihood, sampling, seed, progress)
+        if may_repeat and statistics["diverging"].mean() > _MANY_DIVERGENCES:
+            sampling = replace(sampling, target_accept=_CAREFUL_ACCEPT, may_stride=False)
+            free, statistics = sample(likelihood, sampling, seed, progress)
     reports = posterior_reports(quantities, free, statistics, seed)
     problems = review.sampling(reports, sampling) if likelihood.size else []
     return reports, problems + review.group_numbers(reports)

@@ -249,3 +249,15 @@ def test_no_setting_of_the_process_changes():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::hmmcr.ConvergenceWarning")
+def test_many_divergences_bring_shorter_steps_unless_the_user_chose_them():
+    """The last survival and recapture lie on a thin curved ridge."""
+    model = hmmcr.cjs("~ time", "~ time")
+    data = hmmcr.simulate(hmmcr.cjs(), hmmcr.Design(4, 5000), {"phi": 0.7, "p": 0.4})
+    chosen, careful, default = (
+        hmmcr.fit(model, data, target_accept=own) for own in (0.8, 0.95, None)
+    )
+    assert "divergence" in chosen.warnings[0]
+    assert default.summary().equals(careful.summary())
