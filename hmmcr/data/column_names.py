@@ -91,7 +91,7 @@ def _rankings(run: list[str]) -> list[Int[np.ndarray, "column"]]:
     fields = np.array([_fields(name) for name in run])
     if not 0 < fields.shape[1] <= 4:
         return []
-    is_year = (fields > 1000).all(axis=0)
+    is_year = fields.min(axis=0) > 1000
     return [
         np.unique(fields[:, order], axis=0, return_inverse=True)[1].ravel()
         for order in itertools.permutations(range(fields.shape[1]))

@@ -93,5 +93,5 @@ def _narrowed(
         if values.shape[axis] > 1:
             first = np.take_along_axis(values, matters.argmax(axis, keepdims=True), axis)
             if ((values == first) | ~matters).all():
-                values, matters = first, matters.any(axis, keepdims=True)
+                values, matters = first, matters.max(axis, keepdims=True)
     return values
