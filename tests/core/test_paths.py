@@ -123,8 +123,10 @@ def test_rows_and_classes_in_several_chunks_have_the_same_hessian():
 
 
 def test_a_costly_likelihood_is_climbed_to_the_same_maximum():
-    binding = Binding(hmmcr.cjs("~ x + time"), random_data(4500, 12))
-    likelihood = binding.likelihood(priors=False)
+    """Simulated, since in `random_data` nobody dies, which leaves several maxima on the bounds."""
+    design = hmmcr.Design(12, 410, individuals={"x": np.random.default_rng(0).normal(size=4510)})
+    data = hmmcr.simulate(hmmcr.cjs("~ x"), design, {"beta_phi": [0.8, 0.5], "p": 0.4})
+    likelihood = Binding(hmmcr.cjs("~ x + time"), data).likelihood(priors=False)
     summit = find_summit(likelihood, False, 2, 0, False)
     cells = replace(likelihood, on_grids={})
     height, gradient = run_once(height_and_gradient, cells, summit.free)
